@@ -1,0 +1,64 @@
+"""Checks and types for the arguments that many functions share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lifetest.errors import DataError
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def choice(value: Any, valid: Iterable[str], what: str) -> str:
+    """Return `value` if it is one of `valid`; otherwise name the valid ones."""
+    names = list(valid)
+    if isinstance(value, str) and value in names:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(map(repr, names)) or "none"
+    raise DataError(f"Unknown {what} {value!r}.{hint} Valid names: {listed}.")
+
+
+def number(value: Any, what: str, *, least: float = -math.inf, most: float = math.inf) -> float:
+    """A finite number in a closed range."""
+    if isinstance(value, numbers.Real) and math.isfinite(value) and least <= float(value) <= most:
+        return float(value)
+    limits = [f" at least {least:g}"] * (least > -math.inf)
+    limits += [f" at most {most:g}"] * (most < math.inf)
+    raise DataError(f"{what} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def positive(value: Any, what: str) -> float:
+    if number(value, what) <= 0:
+        raise DataError(f"{what} must be greater than 0, not {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, what: str, *, least: int = 1) -> int:
+    if isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= least:
+        return int(float(value))
+    raise DataError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+
+
+def probability(value: Any, what: str = "level") -> float:
+    """A number strictly between 0 and 1."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+        return float(value)
+    raise DataError(f"{what} must lie strictly between 0 and 1 (0.95 for 95%), not {value!r}.")
+
+
+def generator(random_seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise DataError(
+            "random_seed must be None, a whole number of at least 0 or a NumPy Generator, "
+            f"not {random_seed!r}."
+        ) from None

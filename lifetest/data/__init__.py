@@ -1,0 +1,1 @@
+"""Life-test data, the plans that produce them, file readers and bundled samples."""

@@ -1,0 +1,196 @@
+"""Turns what users pass into checked arrays. Errors count rows from 1."""
+
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.errors import DataError
+
+MAX_ROWS = 20_000_000
+MAX_COMPONENTS = 200
+UNKNOWN_CAUSES = {"", "?", "unknown", "masked"}
+
+
+class RowError(DataError):
+    """A fault on one row, which a file reader can restate with the line of the file."""
+
+    def __init__(self, row: int, fault: str) -> None:
+        super().__init__(row, fault)
+        self.row, self.fault = row, fault
+
+    def __str__(self) -> str:
+        return f"Row {self.row + 1}: {self.fault}"
+
+
+def reject(bad: Array, values: Any, fault: str) -> None:
+    """Raise for the first bad row. `fault` has {} where the value goes."""
+    if bad.any():
+        row, others = int(bad.argmax()), int(bad.sum()) - 1
+        value = values[row]
+        shown = f"{value:.15g}" if isinstance(value, numbers.Real) else repr(str(value))
+        more = f" ({others + 1:,} rows have this fault.)" if others else ""
+        raise RowError(row, fault.replace("{}", shown) + more)
+
+
+def vector(values: Any, name: str, rows: int | None = None) -> Array:
+    """One value for each row, by position: the index of a pandas column is ignored."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
+    if isinstance(values, list | tuple) and any(not isinstance(v, numbers.Real) for v in values):
+        array = np.fromiter(values, dtype=object, count=len(values))
+    else:
+        array = np.asarray(values)
+    if array.ndim != 1:
+        raise DataError(f"{name} must be a list or a column, with one value for each row.")
+    if rows is not None and len(array) != rows:
+        raise DataError(
+            f"{name} has {len(array)} values but there are {rows} rows; they must match."
+        )
+    if not len(array):
+        raise DataError(f"There are no rows: {name} is empty.")
+    if len(array) > MAX_ROWS:
+        raise DataError(
+            f"There are {len(array):,} rows; the limit is {MAX_ROWS:,}. Merge equal rows into counts."
+        )
+    return array
+
+
+def floats(values: Any, name: str, rows: int | None = None) -> Array:
+    """A new float array, with NaN for what is missing."""
+    array = vector(values, name, rows)
+    if array.dtype.kind in "fiub":
+        return array.astype(float)
+    if array.dtype.kind in "mMc":
+        raise DataError(
+            f"{name} must be plain numbers, not {array.dtype}. Convert dates or durations to a "
+            "unit first, as in (end - start) / pd.Timedelta(hours=1)."
+        )
+    column = pd.Series(array, dtype=object)
+    parsed = pd.to_numeric(column, errors="coerce").to_numpy(
+        dtype=float, na_value=np.nan, copy=True
+    )
+    reject(np.isnan(parsed) & column.notna().to_numpy(), array, f"{name} is {{}}, not a number.")
+    return parsed
+
+
+def times(values: Any, name: str = "time", rows: int | None = None) -> Array:
+    array = floats(values, name, rows)
+    if not (array.min() >= 0 and array.max() < np.inf):
+        reject(np.isnan(array), array, f"{name} is missing. Fill it in or drop the row.")
+        reject(array < 0, array, f"{name} is {{}}, but a time cannot be negative.")
+        reject(np.isinf(array), array, f"{name} is infinite. Give the last time the unit was seen.")
+    return array
+
+
+def counts(values: Any, name: str, rows: int | None = None) -> Array:
+    array = floats(values, name, rows)
+    if not (array.min() >= 0 and array.max() < 2**53 and (array == np.floor(array)).all()):
+        reject(np.isnan(array), array, f"{name} is missing. Write 0 for none.")
+        reject(array < 0, array, f"{name} is {{}}, but a number of units cannot be negative.")
+        bad = (array != np.floor(array)) | (array >= 2**53)
+        reject(bad, array, f"{name} is {{}}, but it must be a whole number of units.")
+    return array
+
+
+def flags(values: Any, name: str, rows: int) -> Array:
+    array = vector(values, name, rows)
+    if array.dtype != bool:
+        array = floats(array, name)
+        fault = f"{name} is {{}}, but it must be 1 (True) for a failure or 0 (False) otherwise."
+        reject((array != 0) & (array != 1), array, fault)
+    return array.astype(float)
+
+
+def label(value: Any) -> str:
+    """Labels are text, and 1, 1.0 and "1" are the same label."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def _natural_order(name: str) -> list[Any]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", name))]
+
+
+def _distinct(values: Any, name: str, rows: int) -> tuple[Array, list[Any], list[str]]:
+    """Each row's index into the distinct values (None if missing), and any declared categories."""
+    array = vector(values, name, rows)
+    if array.dtype == object and any(isinstance(v, set | list) for v in array):
+        hashable = (tuple(v) if isinstance(v, set | list) else v for v in array)
+        array = np.fromiter(hashable, dtype=object, count=rows)
+    codes, distinct = pd.factorize(array)
+    dtype = getattr(values, "dtype", None)
+    declared = (
+        [label(c) for c in dtype.categories] if isinstance(dtype, pd.CategoricalDtype) else []
+    )
+    return np.where(codes < 0, len(distinct), codes), [*distinct, None], declared
+
+
+def _ordered(found: set[str], declared: Sequence[str], name: str) -> tuple[str, ...]:
+    if (count := len(found | set(declared))) > MAX_COMPONENTS:
+        raise DataError(
+            f"{name} has {count:,} different labels; the limit is {MAX_COMPONENTS}. "
+            "Is it a column of unit names rather than of groups or causes?"
+        )
+    return (*dict.fromkeys(declared), *sorted(found - set(declared), key=_natural_order))
+
+
+def groups(values: Any, rows: int, known: Sequence[str] = ()) -> tuple[Array, tuple[str, ...]]:
+    """Each row's group code, and the group names."""
+    index, distinct, _ = _distinct(values, "groups", rows)
+    texts = np.array(["" if value is None else label(value) for value in distinct], dtype=object)
+    reject((texts == "")[index], index, "the group is missing. Every row needs one.")
+    if known:
+        fault = f"the group {{}} is not one of those in removals ({', '.join(known)})."
+        reject(~np.isin(texts, known)[index], texts[index], fault)
+    names = _ordered(set(texts) - {""}, known, "groups")
+    return np.array([names.index(text) if text else 0 for text in texts])[index], names
+
+
+def _candidates(value: Any) -> frozenset[str]:
+    """The causes a cell names; none if it leaves the cause unknown."""
+    if value is None:
+        return frozenset()
+    parts = value if isinstance(value, tuple | frozenset) else label(value).split("|")
+    return frozenset(text for text in map(label, parts) if text.lower() not in UNKNOWN_CAUSES)
+
+
+def causes(values: Any, fails: Array) -> tuple[Array, tuple[str, ...], tuple[tuple[int, ...], ...]]:
+    """Each row's cause code, the cause names and the masks. Rows without a failure have no cause."""
+    index, distinct, declared = _distinct(values, "causes", len(fails))
+    named = {i: _candidates(distinct[i]) for i in np.unique(index[fails])}
+    # A category seen only on censored rows, such as "none", is not a cause.
+    unused = {label(distinct[i]) for i in np.unique(index) if i not in named}
+    kept = [c for c in declared if _candidates(c) == {c} and c not in unused]
+    names = _ordered(set().union(*named.values()), kept, "causes")
+    if len(names) < 2:
+        unknown = np.isin(index, [i for i, found in named.items() if not found]) & fails
+        fault = "the cause is unknown, but the other rows name fewer than two causes it could be."
+        reject(unknown, index, f"{fault} Name the causes, or leave them all out.")
+    sets = {i: tuple(sorted(map(names.index, found or names))) for i, found in named.items()}
+    masks = tuple(sorted({found for found in sets.values() if len(found) > 1}))
+    codes = np.zeros(len(distinct), dtype=int)
+    for i, found in sets.items():
+        codes[i] = found[0] if len(found) == 1 else len(names) + masks.index(found)
+    return codes[index] * fails, names, masks
+
+
+def scheme(given: Any, name: str = "removals", rows: int | None = None) -> Array:
+    """Removal counts, from a list or from shorthand such as "10, 0*19"."""
+    if not isinstance(given, str):
+        return counts(given, name, rows)
+    expanded: list[int] = []
+    for term in re.sub(r"[\s(){}\[\]]", "", given).split(","):
+        match = re.fullmatch(r"([0-9]{1,15})(?:(?:\^?\*|[_^x×])([0-9]{1,7}))?", term)
+        if not match:
+            raise DataError(
+                f"Cannot read {term!r} in {name}. Write counts separated by commas, with "
+                "count*times for a repeat, as in '10, 0*19'."
+            )
+        expanded += [int(match[1])] * int(match[2] or 1)
+    return counts(expanded, name, rows)

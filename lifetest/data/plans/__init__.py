@@ -1,0 +1,41 @@
+"""Test plans. Each one simulates data, and is replayed by the bootstrap and by predictions."""
+
+from lifetest.data.plans.inferred import Separate
+from lifetest.data.plans.plan import Plan
+from lifetest.data.plans.progressive import (
+    AdaptiveProgressive,
+    BetaBinomialRemovals,
+    BinomialRemovals,
+    FirstFailure,
+    Joint,
+    Progressive,
+    TypeII,
+    UniformRemovals,
+)
+from lifetest.data.plans.timed import (
+    HybridTypeI,
+    HybridTypeII,
+    Inspection,
+    ProgressiveHybrid,
+    ProgressiveTypeI,
+    TypeI,
+)
+
+__all__ = [
+    "AdaptiveProgressive",
+    "BetaBinomialRemovals",
+    "BinomialRemovals",
+    "FirstFailure",
+    "HybridTypeI",
+    "HybridTypeII",
+    "Inspection",
+    "Joint",
+    "Plan",
+    "Progressive",
+    "ProgressiveHybrid",
+    "ProgressiveTypeI",
+    "Separate",
+    "TypeI",
+    "TypeII",
+    "UniformRemovals",
+]

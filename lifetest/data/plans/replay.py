@@ -1,0 +1,146 @@
+"""Running a sample's test again: under its plan, or else with its own follow-up times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.data.lifedata import LifeData
+from lifetest.data.plans.plan import Plan, chance_between
+from lifetest.data.records import Labels, Records, concatenate
+from lifetest.errors import DataError
+from lifetest.families.lifetime import Lifetime
+
+
+def replay(
+    data: LifeData,
+    lifetimes: Sequence[Lifetime],
+    size: int,
+    rng: np.random.Generator,
+    plan: Plan | None = None,
+) -> Records:
+    """`size` new samples like `data`, with causes masked as often as they are there."""
+    plan = plan or data.plan
+    if plan is not None:
+        drawn = plan._draw(lifetimes, size, rng)
+    else:
+        drawn = _follow_units(data._records.split()[0], lifetimes, size, rng)
+    return _masked(drawn, data._records, data._labels, rng) if data._labels.masks else drawn
+
+
+def replay_rows(rows: Records, lifetimes: Sequence[Lifetime], rng: np.random.Generator) -> Records:
+    """One new sample with the same rows, for parameters that differ from row to row.
+
+    Each row reports how many of its units fail within its follow-up, and the first such failure.
+    """
+    if rows.joint:
+        assert rows.group is not None
+        own = np.eye(rows.removed.shape[1], dtype=bool)[rows.group]
+        single = replace(rows, removed=rows.removed[own])
+        again = replay_rows(single, lifetimes, rng)
+        return replace(again, removed=np.where(own, again.removed[:, None], rows.removed))
+    return _first_failures(rows, lifetimes, 1, rng)[0].take(0)
+
+
+def _select(lifetimes: Sequence[Lifetime], group: Any, method: str, *inputs: Any) -> Array:
+    """Each row's value under the lifetime of its own group."""
+    result = getattr(lifetimes[0], method)(*inputs)
+    for g, lifetime in enumerate(lifetimes[1:], start=1):
+        result = np.where(group == g, getattr(lifetime, method)(*inputs), result)
+    return result
+
+
+def _follow_up(rows: Records, size: int, rng: np.random.Generator) -> Array:
+    """When each row would have been censored. For a failure that is unseen, so it is drawn from
+    the Kaplan-Meier estimate of the later censoring times (Davison and Hinkley, 1997)."""
+    limit = np.tile(rows.time, (size, 1))
+    group = np.zeros(len(rows.time)) if rows.group is None else rows.group
+    for g in np.unique(group[rows.failed > 0]):
+        here = group == g
+        times, index = np.unique(rows.time[here], return_inverse=True)
+        failed, removed = (np.bincount(index, count[here]) for count in (rows.failed, rows.removed))
+        exposed = np.cumsum((failed + removed)[::-1])[::-1] - failed
+        if rows.entry is not None:
+            entered = np.searchsorted(times, rows.entry[here], side="right")
+            late = np.bincount(entered, (rows.failed + rows.removed)[here], len(times) + 1)
+            exposed -= np.cumsum(late[::-1])[::-1][1:]
+        # A stage that censors everyone left gets a hazard that no exponential draw exceeds.
+        hazard = np.cumsum(-np.log(np.maximum(1 - removed / np.maximum(exposed, 1), 1e-300)))
+        fails = rows.failed[here] > 0
+        reached = np.append(0, hazard)[index[fails]] + rng.standard_exponential((size, fails.sum()))
+        limit[:, np.flatnonzero(here)[fails]] = np.append(times, np.inf)[
+            np.searchsorted(hazard, reached)
+        ]
+    return limit
+
+
+def _first_failures(
+    rows: Records, lifetimes: Sequence[Lifetime], size: int, rng: np.random.Generator
+) -> tuple[Records, Array, Array, Array]:
+    """The rows replayed, with the cumulative hazard at their first failure and at their end."""
+    if rows.lower is not None:
+        raise DataError(
+            "This test cannot be replayed, because the data do not show one inspection schedule "
+            "for all units. State it with data.with_plan(lt.plans.Inspection(...)), or use "
+            "Wald or profile intervals."
+        )
+    limit = _follow_up(rows, size, rng)
+    end = _select(lifetimes, rows.group, "cumulative_hazard", np.minimum(limit, 1e308))
+    end = np.where(np.isinf(limit) & (end > 0), np.inf, end)
+    start: Any = 0.0
+    if rows.entry is not None:
+        start = _select(lifetimes, rows.group, "cumulative_hazard", rows.entry)
+    units = (rows.failed + rows.removed).astype(int)
+    level = start + rng.standard_exponential(limit.shape) / np.maximum(units, 1)
+    fails = (level <= end) & (units > 0)
+    failed = fails * (1 + rng.binomial(np.maximum(units - 1, 0), chance_between(level, end)))
+    time = np.where(fails, _select(lifetimes, rows.group, "inverse", level), limit)
+    # Units that can never fail and were never censored are dropped at the row's own time.
+    limit, time = (np.where(np.isinf(x) & ~fails, rows.time, x) for x in (limit, time))
+    cause = _select(lifetimes, rows.group, "draw_causes", time, rng) * fails
+    batch = rows.map(lambda array: np.broadcast_to(array, limit.shape))
+    first = replace(
+        batch, time=time, failed=1.0 * failed, removed=1.0 * units - failed, cause=cause
+    )
+    return first, level, end, limit
+
+
+def _follow_units(
+    rows: Records, lifetimes: Sequence[Lifetime], size: int, rng: np.random.Generator
+) -> Records:
+    first, level, end, limit = _first_failures(rows, lifetimes, size, rng)
+    counted = rows.failed + rows.removed > 1
+    if not counted.any():
+        return first
+    survivors = replace(first, time=limit, failed=0 * first.failed).map(lambda a: a[:, counted])
+    further = np.maximum(first.failed - 1, 0).astype(int)
+    real = np.arange(further.sum(axis=1).max()) < further.sum(axis=1, keepdims=True)
+    origin = np.zeros(real.shape, dtype=int)
+    origin[real] = np.repeat(np.tile(np.arange(further.shape[1]), size), further.ravel())
+    later = first.map(lambda array: np.take_along_axis(array, origin, axis=1))
+    start, stop = (np.take_along_axis(array, origin, axis=1) for array in (level, end))
+    levels = start - np.log1p(-rng.random(real.shape) * chance_between(start, stop))
+    time = _select(lifetimes, later.group, "inverse", levels)
+    cause = _select(lifetimes, later.group, "draw_causes", time, rng)
+    later = replace(later, time=time, failed=1.0 * real, removed=0.0 * real, cause=cause)
+    first = replace(first, failed=np.minimum(first.failed, 1), removed=first.removed * ~counted)
+    return concatenate([first, later, survivors])
+
+
+def _masked(drawn: Records, seen: Records, labels: Labels, rng: np.random.Generator) -> Records:
+    """Hide causes behind each mask, alike for the causes in it, at the rate seen in the data."""
+    assert drawn.cause is not None and seen.cause is not None
+    codes = len(labels.cause_names)
+    share_seen = np.bincount(seen.cause, seen.failed, codes) / seen.failed.sum()
+    share_drawn = np.bincount(drawn.cause.ravel(), drawn.failed.ravel(), codes)
+    share_drawn /= max(share_drawn.sum(), 1)
+    chances = np.zeros((len(labels.masks), labels.n_causes))
+    for i, mask in enumerate(labels.masks):
+        inside = list(mask)
+        chances[i, inside] = share_seen[labels.n_causes + i] / max(share_drawn[inside].sum(), 1e-9)
+    edges = np.cumsum(chances / np.maximum(chances.sum(axis=0), 1), axis=0)
+    picked = (edges[:, drawn.cause] < rng.random(drawn.cause.shape)).sum(axis=0)
+    hidden = picked < len(labels.masks)
+    return replace(drawn, cause=np.where(hidden, labels.n_causes + picked, drawn.cause))

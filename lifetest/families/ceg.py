@@ -1,0 +1,36 @@
+"""Complementary exponential geometric: the Marshall-Olkin exponential with theta < 1."""
+
+from typing import Any
+
+from lifetest.families.family import Family, built_in
+from lifetest.families.hints import Hints, Limit, Totals
+from lifetest.families.marshall_olkin import FORMULAS
+
+
+def _importance_proposals(totals: Totals, prior: Any) -> dict[str, tuple[str, float, float]]:
+    """From Gürünlü Alma and Arabi Belaghi (2019), as are the chi-square and uniform below."""
+    (shape, rate), (a, b) = prior("lam"), prior("theta")
+    return {
+        "lam": ("gamma", totals.failures + shape, totals.exposure + rate),
+        "theta": ("beta", totals.failures + a, b),
+    }
+
+
+def _starts(totals: Totals) -> list[tuple[Any, Any]]:
+    steep = 4 / totals.longest
+    return [(1.4 / totals.life, 0.5), (steep, 0.3 / (1 + steep * totals.life))]
+
+
+CEG = built_in(
+    Family("ceg", {"lam": "positive", "theta": "unit"}, **FORMULAS),
+    Hints(
+        __doc__,
+        starts=_starts,
+        limit=Limit("theta", 1.0, "exponential", lambda lam, theta: {"lam": lam}),
+        importance_proposals=_importance_proposals,
+        metropolis_proposals=lambda totals, prior: {
+            "lam": ("gamma", 2.0, 0.5),
+            "theta": ("beta", 1.0, 1.0),
+        },
+    ),
+)

@@ -1,0 +1,68 @@
+"""Checks that a family's formulas describe a lifetime distribution."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from lifetest._arguments import Array, choice
+from lifetest.families.family import BUILT_IN, Family
+from lifetest.symbolic.calculus import derivative
+from lifetest.symbolic.programs import program
+
+_TIMES = np.geomspace(1e-3, 30, 46)
+
+
+def check_family(family: Family | str) -> list[str]:
+    """What is wrong with a family, one sentence for each fault. An empty list means it passes.
+
+    The formulas are tried on a grid of times and parameter values. H must start at 0, never fall
+    and depend on every parameter; the log hazard and the inverse must agree with it.
+    """
+    if not isinstance(family, Family):
+        family = BUILT_IN[choice(family, sorted(BUILT_IN), "family")]
+    with np.errstate(all="ignore"):
+        return list(_problems(family))
+
+
+@functools.cache
+def _problems(family: Family) -> tuple[str, ...]:
+    corners = itertools.product((0.1, -1.1, 0.9), repeat=len(family._names))
+    free = np.array(list(itertools.islice(corners, 2000))).T[:, :, None]
+    values = [r.natural(u) for r, u in zip(family._ranges, free, strict=True)]
+    formula = family._formulas["cumulative_hazard"]
+    slope_of = program(family._inputs, [derivative(formula, family._inputs[0])])
+
+    total = family._evaluate("cumulative_hazard", _TIMES, *values)
+    start = family._evaluate("cumulative_hazard", np.zeros(1), *values)
+    hazard = np.exp(family._evaluate("log_hazard", _TIMES, *values))
+    slope = np.broadcast_to(slope_of(_TIMES, *values)[0], total.shape)
+    usable = (total > 1e-200) & (total < 1e200) & np.isfinite(slope)
+    falls = np.diff(total, prepend=start, axis=1) < -1e-12 * np.abs(total)
+    problems = []
+
+    def report(bad: Array, fault: str, times: Array = _TIMES) -> None:
+        if bad.any():
+            case, column = np.argwhere(bad)[0]
+            at = [f"{n} = {v[case, 0]:.3g}" for n, v in zip(family._names, values, strict=True)]
+            problems.append(f"{fault} (at t = {times[column]:.3g}, {', '.join(at)}).")
+
+    report(~(np.abs(start) < 1e-12), "H(0) is not 0: subtract its value at 0", np.zeros(1))
+    report(np.isnan(total), "H is not a number: check the formula and the parameters' ranges")
+    report(falls | (usable & (slope < 0)), "H falls, but a cumulative hazard can only rise")
+    report(
+        usable & (slope > 0) & ~np.isclose(hazard, slope, rtol=1e-6, atol=0),
+        "The hazard does not match the slope of H: correct log_hazard or leave it out",
+    )
+    if "inverse" in family._formulas:
+        again = family._evaluate(
+            "cumulative_hazard", family._evaluate("inverse", total, *values), *values
+        )
+        report(
+            usable & ~np.isclose(again, total, rtol=1e-6, atol=0),
+            "The inverse does not undo H: correct it or leave it out",
+        )
+    for name, node in zip(("t", *family._names), family._inputs, strict=True):
+        if node not in formula.unknowns:
+            problems.append(f"H does not depend on {name}.")
+    return tuple(problems)

@@ -1,0 +1,23 @@
+"""Lomax: H = alpha log(1 + t / scale)."""
+
+import numpy as np
+
+from lifetest.families.family import Family, built_in
+from lifetest.families.hints import Hints, Limit
+
+LOMAX = built_in(
+    Family(
+        "lomax",
+        {"alpha": "positive", "scale": "positive"},
+        cumulative_hazard=lambda t, alpha, scale: alpha * np.log1p(t / scale),
+        log_hazard=lambda t, alpha, scale: np.log(alpha / scale) - np.log1p(t / scale),
+        inverse=lambda e, alpha, scale: scale * np.expm1(e / alpha),
+    ),
+    Hints(
+        __doc__,
+        starts=lambda totals: [
+            (1.0, share * totals.exposure / totals.units) for share in (1.0, 0.05, 1e-3, 30.0)
+        ],
+        limit=Limit("scale", np.inf, "exponential", lambda alpha, scale: {"lam": alpha / scale}),
+    ),
+)

@@ -1,0 +1,31 @@
+"""Marshall-Olkin exponential: H = log(1 + theta (exp(lam t) - 1)), for any theta > 0."""
+
+from typing import Any
+
+import numpy as np
+
+from lifetest.families.family import Family, built_in
+from lifetest.families.hints import Hints, Limit
+from lifetest.families.stable import log_expm1, softplus
+
+FORMULAS: dict[str, Any] = {
+    "cumulative_hazard": lambda t, lam, theta: softplus(np.log(theta) + log_expm1(lam * t)),
+    "log_hazard": lambda t, lam, theta: (
+        np.log(lam) - np.log(np.exp(-lam * t) / theta - np.expm1(-lam * t))
+    ),
+    "inverse": lambda e, lam, theta: softplus(log_expm1(e) - np.log(theta)) / lam,
+}
+
+MARSHALL_OLKIN = built_in(
+    Family("marshall-olkin", {"lam": "positive", "theta": "positive"}, **FORMULAS),
+    Hints(
+        __doc__,
+        starts=lambda totals: [
+            (1 / totals.life, 1.0),
+            (4 / totals.longest, 0.1 * totals.longest / totals.life),
+        ],
+        limit=Limit(
+            "lam", 0.0, "log-logistic", lambda lam, theta: {"k": 1.0, "scale": 1 / (lam * theta)}
+        ),
+    ),
+)

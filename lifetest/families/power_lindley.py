@@ -1,0 +1,19 @@
+"""Power Lindley: t^k follows the Lindley distribution. It has no scale parameter."""
+
+import numpy as np
+
+from lifetest.families import lindley
+from lifetest.families.family import Family, built_in
+from lifetest.families.hints import Hints
+
+POWER_LINDLEY = built_in(
+    Family(
+        "power-lindley",
+        {"k": "positive", "theta": "positive"},
+        cumulative_hazard=lambda t, k, theta: lindley.cumulative_hazard(t**k, theta),
+        log_hazard=lambda t, k, theta: (
+            lindley.log_hazard(t**k, theta) + np.log(k) + (k - 1) * np.log(t)
+        ),
+    ),
+    Hints(__doc__, starts=lambda totals: [(1.0, lindley.theta_for_mean(totals.life))]),
+)
