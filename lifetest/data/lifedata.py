@@ -161,6 +161,13 @@ class LifeData:
         time = np.where(fails, end, start)
         return cls._labelled("interval-censored", None, groups, time=time, **arrays)
 
+    @classmethod
+    def from_frame(cls, frame: Any, **options: Any) -> LifeData:
+        """Data from a pandas or Polars table. It takes the columns and options of `lt.read`."""
+        from lifetest.data.reading import from_frame
+
+        return from_frame(frame, **options)
+
     @property
     def groups(self) -> tuple[str, ...]:
         return self._labels.groups
