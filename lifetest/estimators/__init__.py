@@ -1,0 +1,1 @@
+"""Estimators, intervals, tests and predictions, all written against the common likelihood."""

@@ -1,0 +1,196 @@
+"""Maximum likelihood for a batch of samples, with maxima at the edge recognised as such."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.data.records import Records
+from lifetest.likelihoods.layout import Block, Layout
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.newton import Outcome, Summit, highest_summit, maximize, tolerance_for
+from lifetest.likelihoods.objective import Objective
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    BOUNDARY = 1
+    UNIDENTIFIED = 2
+    FAILED = 3
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Every array has the samples along its last axis.
+
+    At a boundary, `free` is a point so far towards the edge that its likelihood and its curves
+    equal the limit's, and `covariance` is that of the limit.
+    """
+
+    free: Array
+    covariance: Array  # of the free values
+    edge: Array  # -1 or 1 for a parameter that runs to that end of its range; NaN if left open
+    absent: Array  # the components whose fitted hazard is zero
+    loglik: Array  # the lifetimes' part
+    block_status: Array
+
+    @classmethod
+    def empty(cls, layout: Layout, size: int) -> Maximum:
+        count = len(layout.parameters)
+        return cls(
+            np.zeros((count, size)),
+            np.zeros((count, count, size)),
+            np.zeros((count, size)),
+            np.zeros((len(layout.families), size), dtype=bool),
+            np.zeros(size),
+            np.zeros((len(layout.blocks), size), dtype=int),
+        )
+
+    @property
+    def status(self) -> Array:
+        return self.block_status.max(axis=0)
+
+    def take(self, samples: Array | slice) -> Maximum:
+        return Maximum(*(getattr(self, field.name)[..., samples] for field in fields(self)))
+
+    def estimates(self, layout: Layout) -> Array:
+        with np.errstate(invalid="ignore"):
+            return layout.natural(np.where(self.edge == 0, self.free, self.edge * np.inf))
+
+    def free_errors(self) -> Array:
+        variances = np.einsum("iin->in", self.covariance)
+        return np.sqrt(np.where((self.edge == 0) & (variances >= 0), variances, np.nan))
+
+    def slopes(self, layout: Layout) -> Array:
+        """d(natural) / d(free) at the estimates; NaN for a parameter at the edge."""
+        pairs = zip(layout.ranges, np.where(self.edge == 0, self.free, np.nan), strict=True)
+        with np.errstate(all="ignore"):
+            return np.exp([bounds.log_slope(u) for bounds, u in pairs]) + 0 * self.edge
+
+
+def maximum_likelihood(layout: Layout, records: Records) -> Maximum:
+    return fit_likelihoods(layout, [Likelihood(layout, block, records) for block in layout.blocks])
+
+
+def fit_likelihoods(layout: Layout, likelihoods: list[Likelihood]) -> Maximum:
+    result = Maximum.empty(layout, likelihoods[0].size)
+    everyone = np.arange(likelihoods[0].size)
+    for b, likelihood in enumerate(likelihoods):
+        if not likelihood.block.components:
+            _fit_removals(likelihood, result, b)
+            continue
+        silent = np.array([totals.failures == 0 for totals in likelihood.totals])
+        if not silent.any():
+            _fit(likelihood, result, b, everyone)
+            continue
+        patterns, index = np.unique(silent, axis=1, return_inverse=True)
+        for i, pattern in enumerate(patterns.T):
+            samples = everyone[index.ravel() == i]
+            rest = _drop_silent(likelihood, pattern, result, b, samples)
+            if rest.components:
+                _fit(Likelihood(layout, rest, likelihood.records.take(samples)), result, b, samples)
+    return result
+
+
+def _fit_removals(likelihood: Likelihood, result: Maximum, b: int) -> None:
+    removed, kept = likelihood.settings["removed"], likelihood.settings["kept"]
+    (i,), inside = likelihood.block.parameters, (removed > 0) & (kept > 0)
+    with np.errstate(all="ignore"):
+        result.free[i] = np.nan_to_num(np.log(removed / kept), posinf=40, neginf=-40)
+        result.covariance[i, i] = np.where(inside, 1 / removed + 1 / kept, 0.0)
+        result.edge[i] = np.where(inside, 0.0, (removed - kept) / (removed + kept))
+    result.block_status[b] = np.where(inside, Status.CONVERGED, Status.BOUNDARY)
+
+
+def _drop_silent(
+    likelihood: Likelihood, silent: Array, result: Maximum, b: int, samples: Array
+) -> Block:
+    """Give components without failures a zero hazard where they can have one; return the rest."""
+    layout, block = likelihood.layout, likelihood.block
+    heard = layout.block_of(
+        [k for k, mute in zip(block.components, silent, strict=True) if not mute]
+    )
+    running: dict[int, int] = {}
+    kept = list(heard.components)
+    for k in np.array(block.components)[silent].tolist():
+        ways = [(layout.slots[k][j], sign) for j, sign in layout.families[k]._vanishing.items()]
+        own = [(s, sign) for s, sign in ways if isinstance(s, int) and s not in heard.parameters]
+        if own:
+            running[own[0][0]] = own[0][1]
+            result.absent[k, samples] = True
+            result.block_status[b, samples] = Status.BOUNDARY
+        else:
+            kept.append(k)
+    rest = layout.block_of(sorted(kept))
+    for local, i in enumerate(block.parameters):
+        if i not in rest.parameters:
+            result.free[i, samples] = likelihood.starts[local, samples, 0]
+            result.edge[i, samples] = running.get(i, np.nan)
+    return rest
+
+
+def _climb(likelihood: Likelihood) -> tuple[Objective, Summit]:
+    objective = Objective(likelihood)
+    if likelihood.condensed is likelihood:
+        return objective, highest_summit(objective)
+    summit = highest_summit(Objective(likelihood.condensed))
+    if summit.outcome[0] != Outcome.EDGE:
+        summit = maximize(objective.derivatives, summit.point, tolerance_for(objective))
+    return objective, summit
+
+
+def _fit(likelihood: Likelihood, result: Maximum, b: int, samples: Array) -> None:
+    objective, summit = _climb(likelihood)
+    free = objective.completed(summit.point)
+    whole = Objective(likelihood, collapse=False) if objective.collapsed else objective
+    value, _, hessian = whole.derivatives(free)
+    with np.errstate(all="ignore"):
+        sound = np.isfinite(value + hessian.sum(axis=(0, 1)) + free.sum(axis=0))
+        # Beyond this, a positive parameter is no longer a floating-point number.
+        sound &= np.all(
+            [
+                np.abs(p.range.log_slope(u)) < 700
+                for p, u in zip(likelihood.parameters, free, strict=True)
+            ],
+            axis=0,
+        )
+        information = np.where(sound, -hessian, np.eye(len(free))[..., None]).transpose(2, 0, 1)
+        covariance, regular = invert(information)
+    status = np.where(regular & (summit.outcome == Outcome.PEAK), 0, Status.UNIDENTIFIED)
+    rows = np.array(likelihood.block.parameters, dtype=int)
+    if (odd := np.flatnonzero(status)).size:
+        start = objective.completed(likelihood.starts[objective.unknowns][:, odd, 0], odd)
+        flat = 1e3 * tolerance_for(objective)[odd]
+        covariance[odd], drift = _at_edge(information[odd], (free[:, odd] - start).T, flat)
+        ran = (summit.outcome[odd] == Outcome.EDGE) | (np.abs(drift).max(axis=1) > 12)
+        status[odd[ran]] = Status.BOUNDARY
+        result.edge[rows[:, None], samples[odd]] = np.sign(drift).T
+    status[~sound | (summit.outcome == Outcome.LOST)] = Status.FAILED
+    result.free[rows[:, None], samples] = free
+    result.covariance[rows[:, None, None], rows[:, None], samples] = covariance.transpose(1, 2, 0)
+    result.loglik[samples] += value
+    result.block_status[b, samples] = np.maximum(result.block_status[b, samples], status)
+
+
+def invert(information: Array) -> tuple[Array, Array]:
+    """The inverses of a stack of matrices, and whether each is clearly positive definite."""
+    scale = np.sqrt(np.abs(np.einsum("nii->ni", information)) + 1e-300)
+    outer = scale[:, None] * scale[:, :, None]
+    curvature, axes = np.linalg.eigh(np.clip(information / outer, -1e100, 1e100))
+    inverse = (axes / curvature[:, None]) @ axes.transpose(0, 2, 1) / outer
+    return inverse, (curvature > 1e-11).all(axis=1)
+
+
+def _at_edge(information: Array, moved: Array, flat: Array) -> tuple[Array, Array]:
+    """The covariance across the flat directions, and each parameter's travel along them."""
+    curvature, axes = np.linalg.eigh(information)
+    level = curvature < flat[:, None]
+    level[:, 0] = True
+    across = np.where(level, 0.0, 1 / np.where(level, 1.0, curvature))
+    along = (axes * level[:, None]) @ axes.transpose(0, 2, 1)
+    drift = np.einsum("nij,nj->ni", along, np.nan_to_num(moved))
+    covariance = (axes * across[:, None]) @ axes.transpose(0, 2, 1)
+    return covariance, np.where(np.einsum("nii->ni", along) > 1e-7, drift, 0.0)

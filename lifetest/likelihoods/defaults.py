@@ -1,0 +1,33 @@
+"""Default priors: proper, weak, and centred so that a change of time unit changes nothing."""
+
+import numpy as np
+
+from lifetest.families.ranges import Range
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.priors import Beta, Gamma, LogNormal, Normal, Prior
+
+
+def default_prior(likelihood: Likelihood, i: int) -> Prior:
+    """The default for the block's parameter `i`."""
+    bounds = likelihood.parameters[i].range
+    if bounds is Range.UNIT:
+        return Beta(1, 1)
+    k, (family, slots, _) = next(
+        (k, component)
+        for k, component in enumerate(likelihood.structure.components)
+        if i in component.slots
+    )
+    j, totals = slots.index(i), likelihood.usable_totals()[k]
+    centre = float(likelihood.starts[i, 0, 0])
+    # The fewer units fail, the further the lifetimes may lie beyond the test.
+    wide = 3 + max(0.0, float(np.log(totals.units / totals.failures)[0])) / 2
+    if family._time_powers is None:
+        sigma = wide + abs(float(np.log(totals.life[0]))) if j in family._vanishing else 2.0
+        if bounds is Range.REAL:
+            sigma += 10 * float(max(totals.life[0], totals.longest[0]))
+    elif j == family._multiplier:
+        mean_time = float((totals.exposure / totals.units)[0])
+        return Gamma(0.25, 0.05 * mean_time ** -family._time_powers[j])
+    else:
+        sigma = wide if family._time_powers[j] or j in family._vanishing else 1.5
+    return Normal(centre, sigma) if bounds is Range.REAL else LogNormal(centre, sigma)
