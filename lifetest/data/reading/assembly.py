@@ -1,0 +1,248 @@
+"""Builds LifeData from a table, in the design that its columns show."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.data import columns
+from lifetest.data.columns import RowError
+from lifetest.data.lifedata import LifeData
+from lifetest.data.reading import headers, labels, roles, status
+from lifetest.data.reading.numerals import Numerals
+from lifetest.data.reading.options import ROLES, Options, listing, use
+from lifetest.data.reading.table import Table, fold, text
+from lifetest.errors import DataError
+
+_TIMES = ("time", "lower", "upper", "entry")
+_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median")
+_SHORT_UNITS = {
+    "hr": "h",
+    "hour": "h",
+    "sec": "s",
+    "second": "s",
+    "minute": "min",
+    "day": "d",
+    "week": "wk",
+    "month": "mo",
+    "year": "y",
+    "yr": "y",
+}
+
+
+def assemble(table: Table, options: Options) -> LifeData:
+    try:
+        return _Assembly(table, options).data()
+    except RowError as error:
+        raise DataError(f"{table.name}, {table.where(error.row)}: {error.fault}") from None
+    except DataError as error:
+        raise DataError(f"{table.name}: {error}") from None
+
+
+class _Assembly:
+    def __init__(self, table: Table, options: Options) -> None:
+        table.drop_empty_rows()
+        self.table, self.options = table, options
+        self.roles = roles.assign(table, options)
+        self.joint = [role for role in self.roles if role not in ROLES]
+        self.ignored = [i for i in range(len(table.headers)) if i not in self.roles.values()]
+        self.unit = self._time_unit()
+        if not len(table):
+            raise DataError("there are no rows below the header.")
+        self._reject_summary_rows()
+        numeric = (*_TIMES, "removed", "count", *self.joint)
+        used = [self.roles[role] for role in numeric if role in self.roles]
+        self.numerals = Numerals(table, used, options.decimal)
+
+    def data(self) -> LifeData:
+        data = self._from_times() if "time" in self.roles else self._from_intervals()
+        table = self.table
+        used = sorted(self.roles, key=self.roles.__getitem__)
+        notes = [f"Columns used: {', '.join(f'{self._header(r)!r} as {r}' for r in used)}."]
+        unused = [
+            table.headers[i] or f"column {i + 1}"
+            for i in self.ignored
+            if table.headers[i] or any(map(text, table.cells[i]))
+        ]
+        if unused:
+            notes.append(f"Columns ignored: {listing(unused, 30)}.")
+        data.notes, data.time_unit = (*notes, *table.notes), self.unit
+        return data
+
+    def _header(self, role: str) -> str:
+        return self.table.headers[self.roles[role]]
+
+    def _time_unit(self) -> str | None:
+        """The unit in the headers, or in a row of units below them, which is then dropped."""
+        table = self.table
+        timed = [role for role in _TIMES if role in self.roles]
+        units = {role: headers.parse(self._header(role)).unit for role in timed}
+        first = [text(column[0]) for column in table.cells] if len(table) else []
+        if first and not any(map(headers.numeric, first)):
+            below = {role: headers.unit_of(first[self.roles[role]]) for role in timed}
+            if below[timed[0]]:
+                units = {role: below[role] or units[role] for role in timed}
+                table.notes.append(f"The units are taken from {table.where(0)}.")
+                table.drop(0)
+        known = [role for role in timed if units[role]]
+        if len({_short(units[role] or "") for role in known}) > 1:
+            stated = " and ".join(f"{self._header(role)!r} is in {units[role]}" for role in known)
+            raise DataError(f"{stated}. Convert them to one unit.")
+        return units[known[0]] if known else None
+
+    def _reject_summary_rows(self) -> None:
+        """A total at the foot of the time column would pass for one more long life."""
+        table = self.table
+        for column in self.ignored + [self.roles[r] for r in ("group", "cause") if r in self.roles]:
+            cells = table.cells[column]
+            for row in range(max(len(table) - 5, 1), len(table)):
+                word = fold(text(cells[row])).rstrip(":")
+                if (
+                    _SUMMARY.fullmatch(word)
+                    and sum(text(c) == text(cells[row]) for c in cells) == 1
+                ):
+                    raise RowError(
+                        row, f"{text(cells[row])!r} marks a summary, not a unit. Delete the row."
+                    )
+
+    def _counts(self, role: str) -> Array | None:
+        if role not in self.roles:
+            return None
+        values = self.numerals.read(self.roles[role])
+        if role != "count" and np.isnan(values).any():
+            self.table.notes.append(f"An empty cell in {self._header(role)!r} is read as 0.")
+            values = np.where(np.isnan(values), 0.0, values)
+        return columns.counts(values, self._header(role))
+
+    def _groups(self) -> Array | None:
+        if "group" not in self.roles:
+            return None
+        # Headers that differ only in case show that the labels are meant to.
+        names = [role.removeprefix("removed_") for role in self.joint]
+        apart = names if len(set(map(fold, names))) < len(names) else []
+        return labels.groups(self.table, self.roles["group"], apart)
+
+    def _from_times(self) -> LifeData:
+        table, found = self.table, self.roles
+        time, marked = self.numerals.read_marked(found["time"])
+        time = columns.times(time, self._header("time"))
+        removed, count = self._counts("removed"), self._counts("count")
+        entry = self.numerals.read(found["entry"]) if "entry" in found else None
+        fails = status.failures(table, found, marked, self.options)
+        if fails is None:
+            fails = np.ones(len(table), dtype=bool)
+            if removed is None and not self.joint:
+                if not self.options.rules_out("failed", "censored"):
+                    status.check_none_overlooked(table, self.ignored)
+                table.notes.append("There is no status column, so every row is a failure.")
+        failing = fails if count is None else fails & (count > 0)
+        causes = labels.causes(table, found["cause"], failing) if "cause" in found else None
+        groups = self._groups()
+        irregular = ~fails if count is None else ~fails | (count != 1)
+        if self.joint:
+            if entry is not None:
+                raise DataError(
+                    f"a joint sample cannot have late entry. Pass {use(entry=None)} to drop it."
+                )
+            if irregular.any():
+                fault = (
+                    "each row of a joint sample must be one failure. Give tied failures a row each"
+                )
+                raise RowError(int(irregular.argmax()), f"{fault}, and censored units as removals.")
+            return self._joint(time, groups, causes, removed)
+        if removed is None:
+            return LifeData.right_censored(time, fails, count, causes, groups, entry)
+        if entry is None and not irregular.any():
+            return LifeData.progressive(time, removed, causes, groups=groups)
+        if (unclear := ~fails & (removed > 0)).any():
+            raise RowError(
+                int(unclear.argmax()),
+                f"the row is censored and {self._header('removed')} is not 0, so it is ambiguous "
+                f"how many units left. Pass {use(removed=None)} if the status says it all, or give "
+                "the number of failures on each row as count, without a status.",
+            )
+        origin, added, units = self._split(removed, count)
+        with _rows_from(origin):
+            rest = (_take(values, origin) for values in (causes, groups, entry))
+            return LifeData.right_censored(time[origin], fails[origin] & ~added, units, *rest)
+
+    def _joint(self, time: Array, groups: Any, causes: Any, total: Array | None) -> LifeData:
+        stated = [role.removeprefix("removed_") for role in self.joint]
+        names = roles.spell_groups(stated, set(groups))
+        if len(set(names)) < len(names):
+            shown = listing(map(self._header, self.joint))
+            raise DataError(f"two of {shown} are for the same group. Rename or delete one.")
+        removals: dict[str, Any] = dict(zip(names, map(self._counts, self.joint), strict=True))
+        if unlisted := set(groups) - {"", *names}:
+            row = int(np.isin(groups, list(unlisted)).argmax())
+            raise RowError(
+                row,
+                f"the group {groups[row]!r} has no column removed_{groups[row]}. Add one, or "
+                f"correct the label to one of {listing(names)}.",
+            )
+        if total is not None:
+            fault = f"{self._header('removed')} is {{}}, not the sum of the removals of the groups."
+            columns.reject(total != sum(removals.values()), total, fault)
+        if idle := [name for name in names if name not in set(groups)]:
+            self.table.notes.append(f"No unit of the group {listing(idle)} failed.")
+        return LifeData.joint(time, groups, removals, causes)
+
+    def _split(self, removed: Array, count: Array | None) -> tuple[Array, Array, Array]:
+        """Give removals rows of their own: each row's origin, whether it is one, and its units."""
+        units = np.column_stack([np.ones(len(removed)) if count is None else count, removed])
+        if not units.any():
+            raise DataError("there are no units: every count is 0.")
+        origin, added = np.nonzero(units)
+        self.table.notes.append("The removals are read as right-censored rows.")
+        return origin, added == 1, units[origin, added]
+
+    def _from_intervals(self) -> LifeData:
+        for role in ("cause", "entry", *self.joint):
+            if role in self.roles:
+                raise DataError(
+                    f"data with lower and upper cannot have {role}. Pass {use(**{role: None})} to "
+                    f"read them without {self._header(role)!r}."
+                )
+        lower, upper = (self.numerals.read(self.roles[role]) for role in ("lower", "upper"))
+        count, removed, groups = self._counts("count"), self._counts("removed"), self._groups()
+        fails = status.failures(self.table, self.roles, None, self.options)
+        if fails is not None:
+            # A censored row may repeat its time as the upper bound.
+            upper = np.where(~fails & (upper == lower), np.inf, upper)
+            fault = (
+                "the status contradicts the upper bound, {}. A failure has a finite one, and a "
+                "censored row has none."
+            )
+            columns.reject(fails != np.isfinite(upper), upper, fault)
+        if removed is None:
+            return LifeData.interval_censored(lower, upper, count, groups=groups)
+        fault = "units are removed at the upper bound, but there is none. Give them as the count."
+        columns.reject((removed > 0) & ~np.isfinite(upper), removed, fault)
+        origin, added, units = self._split(removed, count)
+        lower, upper = lower[origin], upper[origin]
+        bounds = np.where(added, upper, lower), np.where(added, np.inf, upper)
+        with _rows_from(origin):
+            return LifeData.interval_censored(*bounds, units, groups=_take(groups, origin))
+
+
+def _short(unit: str) -> str:
+    single = fold(unit).removesuffix("s") if len(unit) > 2 else fold(unit)
+    return _SHORT_UNITS.get(single, single)
+
+
+def _take(values: Any, rows: Array) -> Any:
+    return None if values is None else values[rows]
+
+
+@contextlib.contextmanager
+def _rows_from(origin: Array) -> Iterator[None]:
+    """Restate a fault with the row of the table that it came from."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(int(origin[error.row]), error.fault) from None

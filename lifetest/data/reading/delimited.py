@@ -1,0 +1,154 @@
+"""Splits the text of a CSV or TSV file into a table."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.data.reading import headers
+from lifetest.data.reading.options import Options, argument
+from lifetest.data.reading.source import HEADER_LINES, Text
+from lifetest.data.reading.table import MAX_COLUMNS, Table, check_size, objects, text
+from lifetest.errors import DataError
+
+ONE_COLUMN = "\x1f"  # a separator that no file holds, so that "1,5" stays one cell
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def table(name: str, source: Text, separator: Any, options: Options) -> Table:
+    content = source.content.rstrip("\n")
+    if content.lstrip().startswith("```"):
+        content = content.rstrip().removesuffix("```").rstrip("\n")
+    top = content.split("\n", HEADER_LINES)[:HEADER_LINES]
+    if separator is not None:
+        separator = _NAMED.get(separator, separator) if isinstance(separator, str) else ""
+        if len(separator) != 1 or separator in '"\r\n' or separator.isalnum():
+            raise DataError("separator must be one character, such as ',' or ';', or 'tab'.")
+    elif declared := re.fullmatch(r'"?sep=([^\w"])"?\W*', top[0], re.IGNORECASE):
+        separator = declared[1]
+    separator, first, names = _layout(name, top, separator, options)
+    body = content[sum(len(line) + 1 for line in top[:first]) :]
+    check_size(name, body.count("\n"), len(names))
+    found = _regular(body, separator, len(names), first + 1)
+    cells, lines = found or _line_by_line(name, body, separator, len(names), first + 1)
+    result = Table(name, names, cells, lines, "line {}", separator, source.guessed_encoding)
+    if any(line.strip() for line in top[:first]):
+        result.notes.append(f"The header is on line {first + 1}; what is above it is skipped.")
+    if source.guessed_encoding:
+        result.notes.append("The file is not UTF-8, and is read as Windows-1252.")
+    return result
+
+
+def _records(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """The cells of the first rows, and the line on which each starts."""
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    rows, starts = [], [0]
+    try:
+        for row in reader:
+            rows.append([text(cell) for cell in row[: MAX_COLUMNS + 1]])
+            starts.append(reader.line_num)
+    except csv.Error:
+        pass  # An endless field is reported when the rows are read, if it is among them.
+    return rows, starts
+
+
+def _layout(
+    name: str, top: list[str], given: str | None, options: Options
+) -> tuple[str, int, list[str]]:
+    """The separator, the index of the header's line and the headers."""
+    split = {mark: _records(top, mark) for mark in given or ",;\t|"}
+    found = []
+    for mark, (rows, starts) in split.items():
+        if header := headers.find(rows, options):
+            row, roles = header
+            found.append(((roles, len(rows[row])), mark, starts[row], rows[row]))
+    if found:
+        _, mark, line, names = max(found, key=lambda candidate: candidate[0])
+        return (mark if len(names) > 1 or given else ONE_COLUMN), line, names
+    if not given:
+        # Spaces also separate the words of one header, so the next row must agree.
+        rows, starts = _records([line.rstrip() for line in top], " ")
+        if header := headers.find(rows[:-1], options):
+            row = header[0]
+            if len(rows[row]) == len(rows[row + 1]):
+                return " ", starts[row], rows[row]
+    shown = [rows[headers.likeliest(rows)] for rows, _ in split.values() if rows]
+    widest = max(shown, key=len, default=[])
+    check_size(name, 0, len(widest))
+    raise DataError(f"{name}: {headers.no_time_column(widest, options)}")
+
+
+def _regular(body: str, separator: str, width: int, first: int) -> tuple[list[Array], Array] | None:
+    """The fast way, for a file in which every line is one full row."""
+    if not separator.isascii():
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(body.encode(errors="replace")),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except ValueError:
+        return None
+    if frame.shape != (body.count("\n") + 1, width):
+        return None
+    cells = [frame[column].to_numpy() for column in frame]
+    # pandas pads a short row without a word, so count the separators.
+    spare = body.count(separator) - len(frame) * (width - 1)
+    if '"' in body:
+        spare -= sum("".join(column).count(separator) for column in cells)
+    return None if spare else ([c[1:] for c in cells], np.arange(first + 1, first + len(frame)))
+
+
+def _line_by_line(
+    name: str, body: str, separator: str, width: int, first: int
+) -> tuple[list[Array], Array]:
+    source = [*body.split("\n"), ""]
+    reader = csv.reader((f"{s}\n" for s in source), delimiter=separator, skipinitialspace=True)
+    cells: list[str] = []
+    lines, end = [], 0
+    unclosed = 'a quotation mark (") opens a field and is not closed. Close it or remove it.'
+    try:
+        needed = max(i + 1 for i, header in enumerate(next(reader)) if header.strip())
+        end = reader.line_num
+        for row in reader:
+            start, end = end, reader.line_num
+            if end - start > 1:
+                # Ditto marks pair up, and the rows between them would vanish into one cell.
+                full = all(line.count(separator) == width - 1 for line in source[start:end])
+                if full or end == len(source):
+                    raise DataError(f"{name}, line {first + start}: {unclosed}")
+            if len(row) != width:
+                if not "".join(row).strip():
+                    continue
+                if len(row) < needed or "".join(row[width:]).strip():
+                    raise DataError(
+                        f"{name}, line {first + start}: {_ragged(row, width, separator)}"
+                    )
+                row = (row + [""] * width)[:width]
+            cells += row
+            lines.append(first + start)
+    except csv.Error:
+        raise DataError(f"{name}, line {first + end}: {unclosed}") from None
+    return list(objects(cells).reshape(-1, width).T), np.array(lines, dtype=int)
+
+
+def _ragged(row: list[str], width: int, separator: str) -> str:
+    if len(row) < width:
+        fix = "Give every column a field, even an empty one, or delete the line."
+    elif separator == ",":
+        fix = "Put quotes around a value that holds a comma, such as a number with a decimal comma."
+    else:
+        fix = f"Give every column a header, or pass the right {argument('separator', 'CHARACTER')}."
+    fields = f"{len(row)} field{'s' * (len(row) > 1)}"
+    return f"{separator.join(row)[:60]!r} has {fields}, but the header has {width}. {fix}"

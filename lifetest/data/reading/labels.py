@@ -1,0 +1,102 @@
+"""Group and cause labels from cells, with one spelling for each."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.data import columns
+from lifetest.data.reading import source
+from lifetest.data.reading.options import listing, quoted, use
+from lifetest.data.reading.table import Table, fold, objects, text
+from lifetest.errors import DataError
+
+
+def key(value: str) -> str:
+    """Equal for two spellings of a label or a code: "Wear" and "wear ", or "1" and "1.0"."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", fold(value))
+
+
+def groups(table: Table, column: int, apart: Collection[str] = ()) -> Array:
+    """Each row's group. The spellings in `apart` are never merged."""
+    codes, texts = _distinct(table, column, "group", np.ones(len(table), dtype=bool))
+    names = _spellings(table, column, codes, [[label] for label in texts], apart)
+    return objects([names.get(label, label) for label in texts])[codes]
+
+
+def causes(table: Table, column: int, fails: Array) -> Any:
+    """Each row's cause; None where it is unknown or nothing failed."""
+    codes, texts = _distinct(table, column, "cause", fails)
+    parts = [[part.strip() for part in label.split("|")] for label in texts]
+    names = _spellings(table, column, codes[fails], parts, ())
+    labels = objects(["|".join(names.get(part, part) for part in cell) for cell in parts])
+    masked = np.array(["|" in label or label.lower() in columns.UNKNOWN_CAUSES for label in labels])
+    if count := int((masked[codes] & fails).sum()):
+        first = table.where(int(np.argmax(masked[codes] & fails)))
+        rows = "1 row" if count == 1 else f"{count:,} rows"
+        table.notes.append(f"The cause is masked on {rows}, starting at {first}.")
+    real = np.isin(labels, labels[np.unique(codes[fails])]) & ~masked
+    if (stray := real[codes] & ~fails).any():
+        first = table.where(int(stray.argmax()))
+        table.notes.append(f"The cause of a censored row is not used, as at {first}.")
+    labels[labels == ""] = None
+    if column not in table.categories:
+        return labels[codes]
+    # Categories give the order of the causes, and those that no unit has failed of yet.
+    declared = [*map(text, table.categories[column]), *filter(None, labels)]
+    return pd.Categorical(labels[codes], categories=list(dict.fromkeys(filter(None, declared))))
+
+
+def _distinct(table: Table, column: int, role: str, used: Array) -> tuple[Array, list[str]]:
+    header = table.headers[column]
+    codes, texts = table.distinct(column)
+    # Spellings and sets of causes are merged later, so only a hopeless column is refused here.
+    if len(np.unique(codes[used])) > 50 * columns.MAX_COMPONENTS:
+        raise DataError(
+            f"{header!r} has {len(texts):,} different labels; the limit is "
+            f"{columns.MAX_COMPONENTS}. If it is not the {role}, pass {use(**{role: None})}."
+        )
+    table.reject_broken_cells(column, codes, texts)
+    if table.guessed_encoding:
+        bad = np.array([source.garbled(label) for label in texts])[codes] & used
+        if bad.any():
+            row = int(bad.argmax())
+            raise columns.RowError(
+                row,
+                f"{header} reads as {quoted(texts[codes[row]])}, so the file's encoding is neither "
+                f"UTF-8 nor Western. {source.ENCODING_ADVICE}",
+            )
+    # A column of whole numbers with a gap in it is often saved as 1.0, 2.0.
+    whole = re.compile(r"(-?\d+([.,]0{1,2})?|\??)")
+    if table.separator and all(whole.fullmatch(label) for label in texts):
+        texts = [key(label) for label in texts]
+    return codes, texts
+
+
+def _spellings(
+    table: Table, column: int, codes: Array, cells: list[list[str]], apart: Collection[str]
+) -> dict[str, str]:
+    """Maps each label to the commonest of those that differ from it only in case or spacing."""
+    if column in table.categories:
+        return {}
+    uses: Counter[str] = Counter()
+    for parts, count in zip(cells, np.bincount(codes, minlength=len(cells)), strict=True):
+        for part in parts if count else ():
+            uses[part] += count
+    chosen: dict[str, str] = {}
+    names = {
+        label: chosen.setdefault(fold(label), label)
+        for label, _ in uses.most_common()
+        if label not in apart
+    }
+    for name in chosen.values():
+        if others := [label for label in names if names[label] == name != label]:
+            header = table.headers[column]
+            table.notes.append(f"In {header!r}, {listing(others)} is read as {quoted(name)}.")
+    return names

@@ -1,0 +1,183 @@
+"""Numbers from cells, however their decimals and thousands are marked."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.data.columns import RowError
+from lifetest.data.reading.options import argument, quoted
+from lifetest.data.reading.table import SPREADSHEET_ERRORS, UNCALCULATED, Table, broken
+
+MISSING = {"", "-", "–", "—", ".", "na", "n/a", "nan", "null", "none", "<na>"}
+_INFINITE = {"inf", "+inf", "infinity", "∞"}
+_OTHER = {".": ",", ",": "."}
+# Not Unicode's own folding, which would turn 10² into 102.
+_ASCII = {
+    **{0xFF00 + code: 0x20 + code for code in range(1, 95)},
+    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f\u3000"), 0x20),
+    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")),
+    ord("’"): ord("'"),
+    ord("−"): ord("-"),
+}
+_FORM = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in _OTHER.items()
+}
+_DATE = re.compile(r"\d+:\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}|\d+-[A-Za-z]{3}|\d+ days? \d")
+
+
+def _bare(cell: str) -> tuple[str, bool]:
+    """The text of the number, and whether it is marked as censored: "120+" or ">120"."""
+    cell = (cell if cell.isascii() else cell.translate(_ASCII)).strip()
+    if len(cell) > 1 and (cell[-1] == "+" or cell[0] == ">"):
+        return (cell[:-1] if cell[-1] == "+" else cell[1:]).strip(), True
+    return cell, False
+
+
+class Numerals:
+    """Reads the numeric columns of one table, which must all use one decimal mark."""
+
+    def __init__(self, table: Table, columns: Iterable[int], decimal: str | None) -> None:
+        self.table = table
+        self._text: dict[int, str] = {}  # a column's text cells joined, for quick searches
+        self._all_text: set[int] = set()
+        for column in columns:
+            if (cells := table.cells[column]).dtype == object:
+                try:
+                    self._text[column] = "\n".join(cells)
+                    self._all_text.add(column)
+                except TypeError:
+                    self._text[column] = "\n".join(c for c in cells if isinstance(c, str))
+        self._reason = f"{argument('decimal', decimal)} was passed" if decimal else ""
+        self.decimal = decimal or self._decimal_mark()
+        if any(_OTHER[self.decimal] in text for text in self._text.values()):
+            table.notes.append(f"In numbers, {_OTHER[self.decimal]!r} separates thousands.")
+        if self.decimal == ",":
+            table.notes.append("The decimal mark is a comma.")
+
+    def _decimal_mark(self) -> str:
+        """The first number that can be read only one way decides for the rest."""
+        table = self.table
+        doubts: dict[str, tuple[int, int]] = {}
+        for column, text in self._text.items():
+            if text.isascii() and "," not in text and "." not in text:
+                continue
+            for row, cell in enumerate(table.cells[column]):
+                number = _bare(cell)[0] if isinstance(cell, str) else ""
+                if "," in number or "." in number:
+                    fits = [mark for mark, form in _FORM.items() if form.fullmatch(number)]
+                    if len(fits) == 1:
+                        self._reason = f"{table.where(row)} has {quoted(cell)}"
+                        return fits[0]
+                    if fits:
+                        doubts.setdefault("," if "," in number else ".", (column, row))
+        if "," in doubts or ("." in doubts and self._may_group_with_points(doubts["."][0])):
+            column, row = doubts.get(",") or doubts["."]
+            number = _bare(table.cells[column][row])[0]
+            point, comma = (f"{_value(number, mark):g}" for mark in ".,")
+            raise RowError(
+                row,
+                f"{table.headers[column]} is {number!r}, which could be {point} or {comma}: the "
+                f"decimal mark is ambiguous. Pass {argument('decimal', '.')} for {point}, or "
+                f"{argument('decimal', ',')} for {comma}.",
+            )
+        if doubts and table.separator != ",":
+            table.notes.append("The decimal mark is a point.")
+        return "."
+
+    def _may_group_with_points(self, column: int) -> bool:
+        """Semicolons go with decimal commas, and "980" beside "1.062" suggests thousands."""
+        if self.table.separator in (",", ";"):
+            return self.table.separator == ";"
+        return bool(re.search(r"^ *[1-9]\d{0,2}\+? *$", self._text[column], re.MULTILINE))
+
+    def read(self, column: int) -> Array:
+        """The numbers, with NaN for empty cells."""
+        values, marked = self.read_marked(column)
+        if marked.any():
+            row = int(marked.argmax())
+            cell = quoted(self.table.cells[column][row])
+            fault = "but only the time column takes a mark for censoring. Write a plain number."
+            raise RowError(row, f"{self.table.headers[column]} is {cell}, {fault}")
+        return values
+
+    def read_marked(self, column: int) -> tuple[Array, Array]:
+        """The numbers, and which of them are marked as censored."""
+        cells = self.table.cells[column]
+        unmarked = np.zeros(len(cells), dtype=bool)
+        if cells.dtype != object:
+            return cells.astype(float), unmarked
+        codes = np.arange(len(cells))
+        if column in self._all_text:
+            text = self._text[column]
+            # Python's float is exact, but takes "1_2" for 12.
+            if _OTHER[self.decimal] not in text and "_" not in text:
+                plain = cells if self.decimal == "." else [c.replace(",", ".") for c in cells]
+                try:
+                    return np.fromiter(map(float, plain), float, len(cells)), unmarked
+                except ValueError:
+                    pass
+            codes, cells = pd.factorize(cells)
+        values, marked = np.empty(len(cells)), np.zeros(len(cells), dtype=bool)
+        for code, cell in enumerate(cells):
+            if (found := self._number(cell)) is None:
+                row = int(np.argmax(codes == code))
+                raise RowError(row, self._fault(self.table.headers[column], cell))
+            values[code], marked[code] = found
+        return values[codes], marked[codes]
+
+    def _number(self, cell: Any) -> tuple[float, bool] | None:
+        if isinstance(cell, str):
+            number, marked = _bare(cell)
+            if _FORM[self.decimal].fullmatch(number):
+                return _value(number, self.decimal), marked
+            if number.lower() in _INFINITE:
+                return math.inf, marked
+            return (math.nan, marked) if number.lower() in MISSING else None
+        if cell is None:
+            return math.nan, False
+        if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
+            return float(Decimal(cell) if isinstance(cell, int) else cell), False
+        return None
+
+    def _fault(self, header: str, cell: Any) -> str:
+        if cell is UNCALCULATED or str(cell).strip() in SPREADSHEET_ERRORS:
+            return broken(header, cell)
+        start, number = f"{header} is {quoted(cell)}", _bare(str(cell))[0]
+        dated = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+        if isinstance(cell, dated) or _DATE.match(number):
+            return (
+                f"{start}, a date or a duration rather than a number. Give the time on test as a "
+                "plain number in one unit, such as hours."
+            )
+        if isinstance(cell, str) and _FORM[_OTHER[self.decimal]].fullmatch(number):
+            return (
+                f"{start}, but the decimal mark is {self.decimal!r}, since {self._reason}. Use "
+                "one decimal mark throughout."
+            )
+        return f"{start}, not a number. Write the number alone, or delete the row."
+
+
+def _value(number: str, decimal: str) -> float:
+    for separator in (_OTHER[decimal], " ", "'"):
+        number = number.replace(separator, "")
+    return float(number.replace(",", "."))
+
+
+def holds_numbers(texts: Iterable[str]) -> bool:
+    """Whether there is a number among the cells, and otherwise only empty ones."""
+    cells = [number for text in texts if (number := _bare(text)[0]).lower() not in MISSING]
+    return bool(cells) and all(any(f.fullmatch(c) for f in _FORM.values()) for c in cells)

@@ -1,0 +1,193 @@
+"""Gives each column its role."""
+
+from __future__ import annotations
+
+import re
+
+from lifetest.data.reading import headers
+from lifetest.data.reading.labels import key
+from lifetest.data.reading.numerals import holds_numbers
+from lifetest.data.reading.options import ROLES, Options, listing, use
+from lifetest.data.reading.table import Table, fold, text
+from lifetest.errors import DataError
+
+_REMOVED = r"(?:removed|removals?|withdrawn|r)"
+_OF_GROUP = re.compile(
+    rf"{_REMOVED}_(.+)|{_REMOVED}\s*[(\[](.+)[)\]]|{_REMOVED}[\s.:-]+(?:from )?(.+)"
+    rf"|(.+?)[\s_.-]+{_REMOVED}",
+    re.IGNORECASE | re.DOTALL,
+)
+_SAMPLE = 1000  # the cells that are looked at to tell what kind a column is
+
+
+def assign(table: Table, options: Options) -> dict[str, int]:
+    """Maps roles to columns. A joint sample has a role removed_<group> for each group."""
+    roles = {role: _named(table, name) for role, name in options.columns.items() if name}
+    for column in set(roles.values()):
+        shared = {role for role in roles if roles[role] == column}
+        if len(shared) > 1 and shared not in ({"failed", "cause"}, {"censored", "cause"}):
+            raise DataError(f"{table.headers[column]!r} cannot be {' and '.join(sorted(shared))}.")
+    settled = set(options.columns)
+    if "time" in roles:
+        settled |= {"lower", "upper"}
+    if roles.keys() & {"lower", "upper"}:
+        settled.add("time")
+    if roles.keys() & {"failed", "censored"}:
+        settled |= {"failed", "censored"}
+    if "group" not in settled:
+        _recognise(table, roles, "group")
+    if not options.rules_out("removed"):
+        _group_removals(table, roles, options)
+    for role in ROLES:
+        if role not in settled and role not in roles:
+            _recognise(table, roles, role)
+    if "failed" in roles and not options.columns.get("failed") and options.failure is None:
+        counted = headers.parse(table.headers[roles["failed"]]).name in headers.FAILURE_COUNTS
+        if counted and "count" not in settled | set(roles) and roles.keys() & {"removed", "upper"}:
+            roles["count"] = roles.pop("failed")
+    _check_times(table, roles, options)
+    if "count" not in settled | set(roles):
+        _check_no_count_overlooked(table, roles)
+    return roles
+
+
+def _named(table: Table, name: str) -> int:
+    for spelling in (text, fold):
+        found = [i for i, header in enumerate(table.headers) if spelling(header) == spelling(name)]
+        if len(found) > 1:
+            raise _repeated(table, found)
+        if found:
+            return found[0]
+    raise DataError(headers.no_such_column(name, table.headers))
+
+
+def _repeated(table: Table, found: list[int]) -> DataError:
+    return DataError(
+        f"the header {table.headers[found[0]]!r} appears more than once, in columns "
+        f"{found[0] + 1} and {found[1] + 1}. Rename or delete one of them."
+    )
+
+
+def _sample(table: Table, column: int) -> list[str]:
+    return [text(cell) for cell in table.cells[column][:_SAMPLE]]
+
+
+def _recognise(table: Table, roles: dict[str, int], role: str) -> None:
+    parsed = {i: headers.parse(h) for i, h in enumerate(table.headers) if i not in roles.values()}
+    found = [i for i, header in parsed.items() if header.role == role]
+    if role == "removed":
+        found = [i for i in found if not _group_name(table.headers[i]) or len(found) == 1]
+    if role == "failed" and "censored" in (header.role for header in parsed.values()):
+        found = [i for i in found if not parsed[i].fallback]
+    found = [i for i in found if not parsed[i].fallback] or found
+    if len(found) > 1:
+        names = [table.headers[i] for i in found]
+        if len(set(names)) < len(names):
+            raise _repeated(table, [i for i in found if names.count(table.headers[i]) > 1])
+        raise DataError(
+            f"more than one column could be {role}: {listing(names)}. Choose one, as in "
+            f"{use(**{role: names[0]})}."
+        )
+    if found:
+        roles[role] = found[0]
+
+
+def _group_name(header: str) -> str | None:
+    match = _OF_GROUP.fullmatch(header[:300])
+    return next(filter(None, match.groups())).strip() if match else None
+
+
+def _loose(name: str) -> str:
+    """A header may write the group "line A" as line_a."""
+    return key(name.replace("_", " "))
+
+
+def _group_removals(table: Table, roles: dict[str, int], options: Options) -> None:
+    """Add the removed_<group> columns, under the groups' own spelling."""
+    stated = {r.removeprefix("removed_"): roles.pop(r) for r in list(roles) if r not in ROLES}
+    unwanted = {_loose(r.removeprefix("removed_")) for r in options.columns if r not in ROLES}
+    named = {
+        column: name
+        for column, header in enumerate(table.headers)
+        if column not in (*roles.values(), *stated.values())
+        and (name := _group_name(header))
+        and _loose(name) not in unwanted
+    }
+    if not named and not stated:
+        return
+    groups = set(map(_loose, table.distinct(roles["group"])[1])) if "group" in roles else set()
+    matched = {column for column, name in named.items() if _loose(name) in groups}
+    # A group may have had no failures, but "removed by" and "removed total" are not groups.
+    others = {
+        column
+        for column, name in named.items()
+        if column not in matched
+        and headers.parse(table.headers[column]).role is None
+        and not re.match(r"r\W", table.headers[column], re.IGNORECASE)
+        and _loose(name) not in ("total", "all", "sum")
+        and holds_numbers(_sample(table, column))
+    }
+    if not (matched or stated) or "group" not in roles:
+        plain = any(headers.parse(header).role == "removed" for header in table.headers)
+        if stated or (others and not plain and "removed" not in roles):
+            names = [table.headers[column] for column in sorted({*others, *stated.values()})]
+            raise DataError(
+                f"no group column has the groups that {listing(names)} would remove units from. "
+                f"Name it with {use(group='HEADER')}, or pass {use(removed=names[0])} for a single "
+                f"sample, or {use(removed=None)} if these are not removals."
+            )
+        return
+    chosen = {column: named[column] for column in matched | others}
+    chosen |= {column: name for name, column in stated.items()}
+    for column, name in sorted(chosen.items()):
+        if (role := f"removed_{name}") in roles:
+            raise _repeated(table, [roles[role], column])
+        roles[role] = column
+
+
+def spell_groups(names: list[str], labels: set[str]) -> list[str]:
+    """The groups that the removal headers name, as the group column spells them."""
+    spelling = {_loose(label): label for label in sorted(labels - set(names))}
+    return [name if name in labels else spelling.get(_loose(name), name) for name in names]
+
+
+def _check_times(table: Table, roles: dict[str, int], options: Options) -> None:
+    def weak(role: str) -> bool:
+        return not options.columns.get(role) and headers.parse(table.headers[roles[role]]).fallback
+
+    bounds = [role for role in ("lower", "upper") if role in roles]
+    if "time" in roles and bounds:
+        if len(bounds) == 2 and weak("time"):
+            del roles["time"]
+        elif len(bounds) == 1 and weak(bounds[0]):
+            del roles[bounds.pop()]
+        else:
+            names = {role: table.headers[roles[role]] for role in ("time", *bounds)}
+            interval = use(
+                lower=names.get("lower", names["time"]), upper=names.get("upper", names["time"])
+            )
+            raise DataError(
+                f"{listing(names.values())} give both times and intervals. Choose with "
+                f"{use(time=names['time'])} or {interval}."
+            )
+    if len(bounds) == 1:
+        missing = "upper" if bounds == ["lower"] else "lower"
+        raise DataError(
+            f"{table.headers[roles[bounds[0]]]!r} is one end of an interval, but no column is the "
+            f"{missing} end. Name it with {use(**{missing: 'HEADER'})}."
+        )
+    if not bounds and "time" not in roles:
+        raise DataError(headers.no_time_column(table.headers, options))
+
+
+def _check_no_count_overlooked(table: Table, roles: dict[str, int]) -> None:
+    for column, header in enumerate(table.headers):
+        if column in roles.values() or headers.parse(header).name not in headers.PERHAPS_COUNTS:
+            continue
+        cells = _sample(table, column)
+        serial = cells == [str(row + 1) for row in range(len(cells))]
+        if holds_numbers(cells) and not serial and set(cells) != {"1"}:
+            raise DataError(
+                f"{header!r} may be the number of units on each row. Pass {use(count=header)} if "
+                f"it is, or {use(count=None)} if each row is one unit."
+            )

@@ -1,0 +1,165 @@
+"""Gets the bytes of a local file, and the text in them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from dataclasses import dataclass
+from typing import IO, Any
+
+from lifetest.data.reading.options import argument
+from lifetest.data.reading.table import check_size
+from lifetest.errors import DataError
+
+MAX_BYTES = 2 * 2**30
+HEADER_LINES = 200  # how far down a header is looked for
+ZIP = b"PK\x03\x04"
+
+_SAVE_AS = "Save it as .xlsx or .csv."
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": f"is an old .xls workbook, or one with a password. {_SAVE_AS}",
+    b"\x1f\x8b": "is compressed. Unpack it first.",
+    b"%PDF-": "is a PDF document. Copy its table into a spreadsheet.",
+    b"PAR1\x15": "is a Parquet file. Read it with pandas or Polars, then use LifeData.from_frame.",
+}
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+ENCODING_ADVICE = (
+    f"Save the file as UTF-8, or name its code page, as in {argument('encoding', 'cp1251')}: "
+    "cp1250 is Central European, cp1251 Cyrillic, cp1252 Western, gbk Chinese, cp932 Japanese "
+    "and cp949 Korean."
+)
+
+
+@dataclass(frozen=True)
+class Text:
+    """The content of a text file, with "\\n" between lines."""
+
+    content: str
+    guessed_encoding: bool
+
+
+def load(path: Any) -> tuple[str, bytes | str]:
+    """A name for messages, and the content."""
+    if hasattr(path, "read"):
+        name = getattr(path, "name", None)
+        name = os.path.basename(name) if isinstance(name, str) else "The file"
+        try:
+            return name, _content(name, path)
+        except UnicodeError:
+            raise DataError(f"{name} is open with the wrong encoding. Open it as 'rb'.") from None
+        except DataError:
+            raise
+        except (OSError, ValueError) as error:
+            raise DataError(f"{name} cannot be read: {error}.") from None
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(
+            f"read takes a path or an open file, not {type(path).__name__}. For a DataFrame, use "
+            "LifeData.from_frame."
+        )
+    given = os.fsdecode(path)
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", given):
+        raise DataError(f"{given} is a URL, but only local files are read. Download it first.")
+    if "\n" in given or "\0" in given:
+        raise DataError("read takes the path of a file. To read text, wrap it in io.StringIO.")
+    full = os.path.expanduser(given)
+    if os.path.isdir(full):
+        raise DataError(f"{given} is a folder. Give the path of a CSV, TSV or xlsx file in it.")
+    name = os.path.basename(given)
+    try:
+        with open(full, "rb") as file:
+            check_bytes(name, os.fstat(file.fileno()).st_size)
+            return name, _content(name, file)
+    except FileNotFoundError:
+        folder = os.path.dirname(os.path.abspath(full))
+        raise DataError(f"There is no file {name!r} in {folder}. Check the path.") from None
+    except OSError as error:
+        raise DataError(f"{given} cannot be read: {error.strerror}.") from None
+
+
+def check_bytes(name: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise DataError(
+            f"{name} holds more than the limit of {MAX_BYTES / 2**30:g} GiB. Drop the columns "
+            "that are not needed, or merge equal rows into counts."
+        )
+
+
+def _content(name: str, file: IO[Any]) -> bytes | str:
+    """Read in pieces, so that a file beyond the limits is refused before it fills the memory."""
+    pieces, size, lines = [], 0, 0
+    while piece := file.read(2**24):
+        pieces.append(piece)
+        size += len(piece)
+        lines += piece.count("\n" if isinstance(piece, str) else b"\n")
+        check_bytes(name, size)
+        check_size(name, lines - HEADER_LINES)
+    return pieces[0][:0].join(pieces) if pieces else b""
+
+
+def decode(name: str, content: bytes | str, encoding: str | None) -> Text:
+    guessed = False
+    if isinstance(content, bytes):
+        for start, fault in _OTHER_FORMATS.items():
+            if content.startswith(start):
+                raise DataError(f"{name} {fault}")
+        content, guessed = _characters(name, content, encoding)
+    content = content.lstrip("\ufeff").removesuffix("\x1a")
+    if "\r" in content:
+        # Python's csv module writes "\r\r\n" on Windows unless it is told not to.
+        content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    start_of_file = content[:4096]
+    if len(re.findall("[\x01-\x08\x0e-\x1a]", start_of_file)) > len(start_of_file) / 100:
+        raise _not_text(name)
+    if "\0" in content:
+        # Fixed-width exports pad fields with NUL; anywhere else it means damage.
+        content = re.sub(r'(?<=[^\0\n])\0{1,255}(?=[,;\t|"\n]|\Z)', "", content)
+        if "\0" in content:
+            raise _not_text(name)
+    if not content or content.isspace():
+        raise DataError(f"{name} is empty.")
+    return Text(content, guessed)
+
+
+def _not_text(name: str) -> DataError:
+    return DataError(f"{name} holds binary data: it is damaged, or not a CSV, TSV or xlsx file.")
+
+
+def _characters(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
+    marked = next((found for mark, found in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None:
+        encoding = marked or _unmarked_utf16(content[:2048])
+    try:
+        return content.decode("utf-8" if encoding is None else encoding), False
+    except (LookupError, TypeError):
+        raise DataError(f"Unknown encoding {encoding!r}. {ENCODING_ADVICE}") from None
+    except UnicodeError as error:
+        if encoding is not None:
+            line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+            raise DataError(
+                f"{name}, line {line}: the text is not valid {encoding}. {ENCODING_ADVICE}"
+            ) from None
+    # Byte by byte, because a UTF-8 file that was edited on Windows can hold both.
+    return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def garbled(label: str) -> bool:
+    """Whether text that was taken for Windows-1252 looks like another code page."""
+    if label.encode("cp1252", "ignore").decode("cp1252") != label:
+        return True
+    high, sign = r"[^\x00-\x7f]", r"[\u0192\u02c6\u2020-\u2030\xa1-\xaf\xb3\xb9-\xbf]"
+    return bool(re.search(rf"{high}{{3}}|^{high}{{2}}$|{sign}[^\W\d]", label))

@@ -1,0 +1,126 @@
+"""The cells of a file or a frame, before they are given a meaning."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.data import columns
+from lifetest.errors import DataError
+
+MAX_COLUMNS = 16_384  # as in Excel
+SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+class Uncalculated:
+    """A formula whose value the workbook does not store."""
+
+    def __str__(self) -> str:
+        return "(formula without a stored value)"
+
+
+UNCALCULATED = Uncalculated()
+
+
+@dataclass
+class Table:
+    """Each column is an array of numbers, or of objects with None or "" for an empty cell."""
+
+    name: str
+    headers: list[str]
+    cells: list[Array]
+    lines: Array  # where each row is in its source
+    place: str  # names a row, with {} for its entry in `lines`
+    separator: str | None = None  # None unless it is a text file
+    guessed_encoding: bool = False
+    categories: dict[int, list[Any]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        return self.place.format(self.lines[row])
+
+    def drop(self, rows: Array | int) -> None:
+        self.cells = [np.delete(column, rows) for column in self.cells]
+        self.lines = np.delete(self.lines, rows)
+
+    def drop_empty_rows(self) -> None:
+        empty = np.arange(len(self))
+        for column in self.cells:
+            if column.dtype == object:
+                blank = [v is None or (isinstance(v, str) and not v.strip()) for v in column[empty]]
+                empty = empty[np.array(blank, dtype=bool)]
+            else:
+                empty = empty[pd.isna(column[empty])]
+        if len(empty):
+            self.drop(empty)
+
+    def distinct(self, column: int) -> tuple[Array, list[str]]:
+        """Each row's index into the column's distinct texts, of which "" is the empty cell."""
+        cells = self.cells[column]
+        try:
+            codes, values = pd.factorize(cells)
+        except TypeError:
+            codes, values = pd.factorize(objects([text(cell) for cell in cells]))
+        texts = [text(value) for value in values]
+        if (codes < 0).any():
+            codes, texts = np.where(codes < 0, len(texts), codes), [*texts, ""]
+        return codes, texts
+
+    def reject_broken_cells(self, column: int, codes: Array, texts: list[str]) -> None:
+        """Refuse spreadsheet errors, which would otherwise pass for labels."""
+        for code, value in enumerate(texts):
+            if value in SPREADSHEET_ERRORS or value == str(UNCALCULATED):
+                row = int(np.argmax(codes == code))
+                raise columns.RowError(row, broken(self.headers[column], self.cells[column][row]))
+
+
+def broken(header: str, cell: Any) -> str:
+    if cell is UNCALCULATED:
+        return (
+            f"{header} is a formula with no stored value. Open the workbook in a spreadsheet "
+            "program, recalculate and save it."
+        )
+    return f"{header} is the spreadsheet error {cell}. Correct the cell."
+
+
+def objects(values: Sequence[Any]) -> Array:
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def text(cell: Any) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, set | frozenset | list | tuple | np.ndarray):
+        return "|".join(sorted(map(text, cell)))
+    found = columns.label(cell)
+    if found.isascii():
+        return found
+    return unicodedata.normalize("NFC", found.translate(_INVISIBLE)).strip()
+
+
+def fold(value: str) -> str:
+    """What two spellings of one word have in common."""
+    words = " ".join(unicodedata.normalize("NFKC", value).casefold().split())
+    return words.removesuffix(".") if words[-2:-1].isalpha() else words
+
+
+def check_size(name: str, rows: int, width: int = 0) -> None:
+    if rows > columns.MAX_ROWS:
+        raise DataError(
+            f"{name} has more rows than the limit of {columns.MAX_ROWS:,}. Merge equal rows and "
+            "give their number in a count column."
+        )
+    if width > MAX_COLUMNS:
+        raise DataError(
+            f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Give each time a row."
+        )
