@@ -158,6 +158,7 @@ class _Assembly:
         if removed is None:
             return LifeData.right_censored(time, fails, count, causes, groups, entry)
         if entry is None and not irregular.any():
+            self._check_removals_are_not_flags(removed)
             return LifeData.progressive(time, removed, causes, groups=groups)
         if (unclear := ~fails & (removed > 0)).any():
             raise RowError(
@@ -170,6 +171,16 @@ class _Assembly:
         with _rows_from(origin):
             rest = (_take(values, origin) for values in (causes, groups, entry))
             return LifeData.right_censored(time[origin], fails[origin] & ~added, units, *rest)
+
+    def _check_removals_are_not_flags(self, removed: Array) -> None:
+        header = self._header("removed")
+        stated = self.options.columns.get("removed") or self.roles.keys() & {"failed", "count"}
+        loose = headers.parse(header).name in ("withdrawn", "suspensions")
+        if loose and not stated and removed.max() == 1:
+            raise DataError(
+                f"{header!r} has only 0 and 1. Pass {use(censored=header)} if 1 marks a censored "
+                f"time, or {use(removed=header)} if it counts survivors removed at a failure."
+            )
 
     def _joint(self, time: Array, groups: Any, causes: Any, total: Array | None) -> LifeData:
         stated = [role.removeprefix("removed_") for role in self.joint]

@@ -73,6 +73,7 @@ FALLBACKS = {
     "upper": _words("right"),
     "failed": _words("state, outcome, result, observed, delta"),
 }
+_TIMED = ("time", "lower", "upper")
 _ROLE = {name: role for known in (SYNONYMS, FALLBACKS) for role in known for name in known[role]}
 
 
@@ -86,9 +87,14 @@ class Header:
     def fallback(self) -> bool:
         return self.name in FALLBACKS.get(self.role or "", ())
 
+    @property
+    def mentions_time(self) -> bool:
+        words = {*self.name.split(), fold(self.unit or "")}
+        return bool(words & {"time", "duration", "life", "h", *LONG_UNITS})
+
 
 def plain(header: str) -> str:
-    """ "FailureTime", "failure_time" and " Failure time: " are all "failure time"."""
+    """Both "FailureTime" and " Failure_time: " give "failure time"."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header)
     return " ".join(re.findall(r"[^\W_]+", fold(spaced)))
 
@@ -104,6 +110,9 @@ def _parse(header: str) -> Header:
     if name in _ROLE:
         if unit and _ROLE[name] == "time" and re.fullmatch(r"(°|deg\w*)? ?[CFK]|[℃℉]", unit):
             return Header(name, None, unit)  # T is a temperature
+        measured = unit and plain(unit) not in _ROLE and plain(unit) not in PERHAPS_COUNTS
+        if measured and name in ("r", "freq", "frequency"):
+            return Header(name, None, unit)  # as in "R (ohm)" and "Frequency (Hz)"
         return Header(name, _ROLE[name], unit or (name if name in UNITS else None))
     stem, _, last = name.rpartition(" ")
     stem = stem.removesuffix(" in")
@@ -144,14 +153,16 @@ def find(rows: Sequence[Sequence[str]], options: Options) -> tuple[int, int] | N
 
     A title may mention time too, so the best row before the first number under it wins.
     """
-    stated = {fold(header): role for role, header in options.columns.items() if header}
+    # The times go last, so that they win where a header is given two roles.
+    given = sorted(options.columns.items(), key=lambda item: item[0] in _TIMED)
+    stated = {fold(header): role for role, header in given if header}
     best, best_score, timed = None, (0, 0), list[int]()
     for position, row in enumerate(rows):
         under = [row[column] for column in timed if column < len(row)]
         if any(map(numeric, under)):
             break
         roles = [stated.get(fold(cell)) or parse(cell).role for cell in row]
-        found = [column for column, role in enumerate(roles) if role in ("time", "lower", "upper")]
+        found = [column for column, role in enumerate(roles) if role in _TIMED]
         score = (len(set(roles) - {None}), sum(map(bool, row)))
         is_units = best == position - 1 and score == best_score and any(map(unit_of, under))
         if found and score >= best_score and not is_units:

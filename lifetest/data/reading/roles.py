@@ -75,11 +75,13 @@ def _sample(table: Table, column: int) -> list[str]:
 def _recognise(table: Table, roles: dict[str, int], role: str) -> None:
     parsed = {i: headers.parse(h) for i, h in enumerate(table.headers) if i not in roles.values()}
     found = [i for i, header in parsed.items() if header.role == role]
-    if role == "removed":
-        found = [i for i in found if not _group_name(table.headers[i]) or len(found) == 1]
     if role == "failed" and "censored" in (header.role for header in parsed.values()):
         found = [i for i in found if not parsed[i].fallback]
-    found = [i for i in found if not parsed[i].fallback] or found
+    if strong := [i for i in found if not parsed[i].fallback]:
+        found = strong
+    elif found and role == "time":
+        # "age" must not win over "OS months" merely because that is not a known header.
+        found += [i for i, header in parsed.items() if not header.role and header.mentions_time]
     if len(found) > 1:
         names = [table.headers[i] for i in found]
         if len(set(names)) < len(names):
@@ -123,7 +125,7 @@ def _group_removals(table: Table, roles: dict[str, int], options: Options) -> No
         for column, name in named.items()
         if column not in matched
         and headers.parse(table.headers[column]).role is None
-        and not re.match(r"r\W", table.headers[column], re.IGNORECASE)
+        and not re.match(r"r\W|.*\Wr$", table.headers[column], re.IGNORECASE)
         and _loose(name) not in ("total", "all", "sum")
         and holds_numbers(_sample(table, column))
     }

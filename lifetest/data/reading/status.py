@@ -105,17 +105,17 @@ def _meaning(code: str, yes_fails: bool | None, f_is_false: bool = False) -> boo
 def _yes_fails(header: str, role: str, options: Options) -> bool | None:
     """Whether 1 or yes marks a failure; None if the header leaves it open."""
     parsed, sense = headers.parse(header), role == "failed"
-    if options.columns.get(role):
-        # Naming "censored" as the failed column could mean "this is the status" or "1 fails".
-        return None if parsed.role == "censored" and sense else sense
-    if parsed.name in headers.EITHER_SENSE:
-        return None
     # A key in the header, as in "Status (1 = censored)", must agree with the usual reading.
     remark = (parsed.unit or "").lower()
     pair = r"(\w+)\s*[=:]\s*(\w+)"
     for left, right in re.findall(pair, remark):
         if _meaning(left, sense) != _meaning(right, sense):
             return None
+    if options.columns.get(role):
+        # Naming "censored" as the failed column could mean "this is the status" or "1 fails".
+        return None if parsed.role == "censored" and sense else sense
+    if parsed.name in headers.EITHER_SENSE:
+        return None
     rest = re.findall(r"\w+", re.sub(pair, "", remark))
     return sense if all(word in _YES | _NO | {"f", "s", "c", "or"} for word in rest) else None
 
@@ -148,7 +148,9 @@ def _from_status(table: Table, column: int, role: str, options: Options) -> Arra
         f"{header} has the values {listing(values)}, and it is ambiguous which mark a failure. "
         f"Say which with {argument('failure', 'VALUE')}; the others are then censored."
     )
-    if len(values) > 2:
+    if headers.parse(header).fallback:
+        fault += f" If it is not a status, pass {use(**{role: None})}."
+    elif len(values) > 2:
         fault += f" If they are also the causes, add {use(cause=header)}."
     if len(values) > 1 and holds_numbers(values) and set(keys) - {"0", "1"}:
         fault += f" If they count failures, pass {use(count=header)}."
@@ -213,8 +215,9 @@ def _from_causes(table: Table, column: int, progressive: bool) -> Array | None:
     header = table.headers[column]
     codes, texts, keys = _codes(table, column)
     # Each row of a progressive sample is a failure, so an empty cause there is a masked one.
-    vague = set() if progressive else MISSING | {"0", "s", "c", "no"}
-    vague |= set() if progressive else _CENSORED - _PLAINLY_CENSORED
+    vague = set() if progressive else MISSING | {"0", "no"} | (_CENSORED - _PLAINLY_CENSORED)
+    if any("b" in code.split("|") for code in keys):
+        vague -= {"c"}  # the modes are lettered A, B, C
     if unclear := [i for i, code in enumerate(keys) if code in vague]:
         row = int(np.isin(codes, unclear).argmax())
         others = vague | _CENSORED | UNKNOWN_CAUSES

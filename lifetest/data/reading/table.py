@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -54,6 +55,10 @@ class Table:
         self.lines = np.delete(self.lines, rows)
 
     def drop_empty_rows(self) -> None:
+        # Usually the first column is full text, which settles it at once.
+        with contextlib.suppress(TypeError):
+            if self.cells and all(map(str.strip, self.cells[0])):
+                return
         empty = np.arange(len(self))
         for column in self.cells:
             if column.dtype == object:
