@@ -167,7 +167,7 @@ def test_ambiguity_names_the_argument_that_settles_it(case):
         ("time,failed\n1,1\n2,0\n3,", "line 4: failed is empty"),
         ("time,failed\n1+,1", "line 2: the time '1\\+' is censored"),
         ("time,failed,censored\n1,1,0\n2,1,1", "line 3.*contradict"),
-        ("time,group,removed_a\n1,a,0\n2,b,0", "line 3.*no column removed_b"),
+        ("time,group,removed_a\n1,a,0\n2,b,0", "line 3.*'b' has no removed_<group> column"),
         ("time,group,removed_a,removed\n1,a,1,2", "not the sum"),
         ("time,group,removed_a,count\n1,a,1,2", "must be one failure"),
         ("time (h),entry (days)\n50,1", "one unit"),

@@ -85,9 +85,11 @@ class _Assembly:
         first = [text(column[0]) for column in table.cells] if len(table) else []
         if first and not any(map(headers.numeric, first)):
             below = {role: headers.unit_of(first[self.roles[role]]) for role in timed}
-            if below[timed[0]]:
+            # Units may be given for other columns only.
+            filled = [cell for cell in first if cell.strip("-–")]
+            if below[timed[0]] or all(cell.startswith(("(", "[")) for cell in filled):
                 units = {role: below[role] or units[role] for role in timed}
-                table.notes.append(f"The units are taken from {table.where(0)}.")
+                table.notes.append(f"The first row, {table.where(0)}, is read as units.")
                 table.drop(0)
         known = [role for role in timed if units[role]]
         if len({_short(units[role] or "") for role in known}) > 1:
@@ -193,7 +195,7 @@ class _Assembly:
             row = int(np.isin(groups, list(unlisted)).argmax())
             raise RowError(
                 row,
-                f"the group {groups[row]!r} has no column removed_{groups[row]}. Add one, or "
+                f"the group {groups[row]!r} has no removed_<group> column. Add one, or "
                 f"correct the label to one of {listing(names)}.",
             )
         if total is not None:

@@ -90,11 +90,9 @@ def _spellings(
         for part in parts if count else ():
             uses[part] += count
     chosen: dict[str, str] = {}
-    names = {
-        label: chosen.setdefault(fold(label), label)
-        for label, _ in uses.most_common()
-        if label not in apart
-    }
+    # On a tie the plainer spelling wins: "wear" over "WEAR" or "wear.".
+    ranked = sorted(uses, key=lambda label: (-uses[label], len(ascii(label)), label.isupper()))
+    names = {label: chosen.setdefault(fold(label), label) for label in ranked if label not in apart}
     for name in chosen.values():
         if others := [label for label in names if names[label] == name != label]:
             header = table.headers[column]
