@@ -1,4 +1,86 @@
+"""Bayesian and likelihood inference for censored life tests."""
+
+import importlib
+from typing import Any
+
+from lifetest import priors
 from lifetest._version import __version__
 from lifetest.data import datasets, plans
 from lifetest.data.lifedata import LifeData
-from lifetest.errors import *
+from lifetest.errors import (
+    AccuracyWarning,
+    BoundaryWarning,
+    DataError,
+    EstimationError,
+    ImproperPosteriorError,
+    LifetestError,
+    LifetestWarning,
+)
+from lifetest.estimators.estimands import Parameters
+from lifetest.families import BUILT_IN as _BUILT_IN
+from lifetest.families import Family, check_family
+from lifetest.losses import GeneralEntropy, Linex, SquaredError
+from lifetest.models.comparison import compare_families, likelihood_ratio
+from lifetest.models.fit import Fit
+from lifetest.models.model import Model
+from lifetest.models.posterior import Posterior
+
+# These load on first use, so that importing lifetest imports neither PyMC, ArviZ nor Matplotlib.
+_DISTRIBUTIONS = {
+    "BurrXII": "burr-xii",
+    "CEG": "ceg",
+    "Chen": "chen",
+    "Exponential": "exponential",
+    "GeneralizedExponential": "generalized-exponential",
+    "Gompertz": "gompertz",
+    "Lindley": "lindley",
+    "LogLogistic": "log-logistic",
+    "LogNormal": "log-normal",
+    "Lomax": "lomax",
+    "MarshallOlkin": "marshall-olkin",
+    "PowerLindley": "power-lindley",
+    "Weibull": "weibull",
+}
+_ON_PYMC = {
+    "ImportanceResampling": "samplers.steps",
+    "LifeTest": "likelihoods.observed",
+    "MetropolisHastings": "samplers.steps",
+    "RandomRemovals": "likelihoods.removals",
+}
+_DEFERRED = {
+    "Study": "studies.study",
+    "StudyResults": "studies.results",
+    "compare_samplers": "studies.samplers",
+    "evaluate_plan": "studies.planning",
+    "load": "models.storage",
+    "read": "data.reading",
+    "search_plans": "studies.search",
+}
+_MODULES = {"methods": "studies.methods", "plots": "plots"}
+
+__all__ = [
+    "CEG", "AccuracyWarning", "BoundaryWarning", "BurrXII", "Chen", "DataError", "EstimationError",
+    "Exponential", "Family", "Fit", "GeneralEntropy", "GeneralizedExponential", "Gompertz",
+    "ImportanceResampling", "ImproperPosteriorError", "LifeData", "LifeTest", "LifetestError",
+    "LifetestWarning", "Lindley", "Linex", "LogLogistic", "LogNormal", "Lomax", "MarshallOlkin",
+    "MetropolisHastings", "Model", "Parameters", "Posterior", "PowerLindley", "RandomRemovals",
+    "SquaredError", "Study", "StudyResults", "Weibull", "__version__", "check_family",
+    "compare_families", "compare_samplers", "datasets", "evaluate_plan", "likelihood_ratio", "load",
+    "methods", "plans", "plots", "priors", "read", "search_plans",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _DISTRIBUTIONS or name in _ON_PYMC:
+        importlib.import_module("lifetest._compat").pymc()
+    if name in _DISTRIBUTIONS:
+        return _BUILT_IN[_DISTRIBUTIONS[name]].distribution
+    if name in _MODULES:
+        return importlib.import_module(f"lifetest.{_MODULES[name]}")
+    if home := _ON_PYMC.get(name) or _DEFERRED.get(name):
+        return getattr(importlib.import_module(f"lifetest.{home}"), name)
+    raise AttributeError(f"module 'lifetest' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

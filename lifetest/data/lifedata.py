@@ -227,6 +227,29 @@ class LifeData:
             table["entry"] = rows.entry
         return pd.DataFrame(table)
 
+    def kaplan_meier(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each group's Kaplan-Meier survival at its failure times, with Greenwood's interval."""
+        from lifetest.data.nonparametric import kaplan_meier
+
+        return kaplan_meier(self, level)
+
+    def cumulative_incidence(self) -> pd.DataFrame:
+        """The Aalen-Johansen estimate of each cause's cumulative incidence."""
+        from lifetest.data.nonparametric import cumulative_incidence
+
+        return cumulative_incidence(self)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """A timeline of the test, with its failures and removals."""
+        from lifetest import plots
+
+        return plots.timeline(self, ax=ax)
+
+    def _repr_html_(self) -> str:
+        from lifetest.display import data_html
+
+        return data_html(self)
+
     def __len__(self) -> int:
         return len(self.times)
 

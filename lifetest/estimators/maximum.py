@@ -127,7 +127,7 @@ def _drop_silent(
     rest = layout.block_of(sorted(kept))
     for local, i in enumerate(block.parameters):
         if i not in rest.parameters:
-            result.free[i, samples] = likelihood.starts[local, samples, 0]
+            result.free[i, samples] = likelihood.starts[local, samples, 0] + 40 * running.get(i, 0)
             result.edge[i, samples] = running.get(i, np.nan)
     return rest
 

@@ -168,7 +168,7 @@ def tolerance_for(objective: Objective) -> Array:
 
 def highest_summit(objective: Objective) -> Summit:
     """For each sample, the best result from the family's starting points."""
-    starts = objective.likelihood.starts[objective.unknowns]
+    starts = objective.starts
     size = objective.likelihood.size
     if starts.shape[2] > _MOST_STARTS:
         best = np.argsort(-objective.value(starts), axis=1, kind="stable")[:, :_MOST_STARTS]

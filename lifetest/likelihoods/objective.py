@@ -74,6 +74,19 @@ class Objective:
         priors = sum(prior._log_constant() for prior in self.priors or () if prior.proper)
         return special.gammaln(self.shapes).sum(axis=0) + priors
 
+    @property
+    def starts(self) -> Array:
+        """Points to start from, by unknown, sample and candidate."""
+        starts = self.likelihood.starts[self.unknowns]
+        if not self._foreign:
+            return starts
+        # A PyMC prior may rule out the family's own starting points.
+        inside = starts[..., :1].copy()
+        for row, prior in self._foreign:
+            if prior.proper:
+                inside[row] = np.nanmedian(prior._draw_free(np.random.default_rng(0), 99))
+        return np.concatenate([starts, inside], axis=2)
+
     def _bound(self, order: int) -> tuple[Kernel, list[Array], list[Any]]:
         if order not in self._prepared:
             code = kernel(self._structure, order)

@@ -1,0 +1,88 @@
+"""Estimates that assume no family, to set beside a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lifetest._arguments import Array, probability
+from lifetest.data.lifedata import LifeData
+from lifetest.data.records import Records
+from lifetest.errors import DataError
+
+
+class Events(NamedTuple):
+    """One group's failures, removals and entries in order of time, for a batch of samples."""
+
+    time: Array
+    failed: Array
+    at_risk: Array
+    survival: Array  # Kaplan-Meier's, just after the event
+    row: Array
+
+
+def events(records: Records, group: int) -> Events:
+    failed, removed = records.of_group(group)
+    units = failed + removed
+    time = np.where(units > 0, records.time, 0.0)
+    entry = 0 * time if records.entry is None else np.where(units > 0, records.entry, 0.0)
+    # At one time, failures come before removals and entries; entry at 0 comes before everything.
+    times = np.hstack([time, time, np.where(entry > 0, entry, -1.0)])
+    order = np.argsort(times, axis=1, kind="stable")
+    change = np.take_along_axis(np.hstack([-failed, -removed, units]), order, axis=1)
+    failures = np.where(order < time.shape[1], -change, 0.0)
+    at_risk = np.cumsum(change, axis=1) - change
+    survival = np.cumprod(1 - failures / np.maximum(at_risk, 1), axis=1)
+    ordered = np.maximum(np.take_along_axis(times, order, axis=1), 0.0)
+    return Events(ordered, failures, at_risk, survival, order % time.shape[1])
+
+
+def _failures(data: LifeData, group: int) -> Events:
+    if data._records.lower is not None and data.plan is None:
+        rows = data._records
+        if np.any(rows.lower < rows.time):
+            raise DataError(
+                "A Kaplan-Meier estimate needs exact failure times, or one inspection schedule "
+                "for all units; these intervals overlap."
+            )
+    found = events(data._records.take(None), group)
+    return Events(*(array[0, found.failed[0] > 0] for array in found))
+
+
+def _by_group(data: LifeData, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, keys=data.groups, names=["group"]) if data.groups else tables[0]
+
+
+def kaplan_meier(data: LifeData, level: float) -> pd.DataFrame:
+    z, tables = special.ndtri((1 + probability(level)) / 2), []
+    for group in range(data._labels.n_groups):
+        found = _failures(data, group)
+        steps = pd.DataFrame(found._asdict()).groupby("time")
+        table = steps.agg(
+            at_risk=("at_risk", "first"), failed=("failed", "sum"), estimate=("survival", "last")
+        ).astype({"at_risk": int, "failed": int})
+        risk, failed, survival = table.to_numpy(dtype=float).T
+        with np.errstate(all="ignore"):
+            spread = z * np.sqrt(np.cumsum(failed / (risk * (risk - failed)))) / -np.log(survival)
+            for end, power in (("lower", np.exp(spread)), ("upper", np.exp(-spread))):
+                table[end] = np.where(survival > 0, survival**power, 0.0)
+        tables.append(table)
+    return _by_group(data, tables)
+
+
+def cumulative_incidence(data: LifeData) -> pd.DataFrame:
+    if data._records.cause is None:
+        raise DataError("These data have no causes; the incidence is 1 minus data.kaplan_meier().")
+    names, tables = data._labels.cause_names, []
+    for group in range(data._labels.n_groups):
+        found = _failures(data, group)
+        drop, cause = -np.diff(found.survival, prepend=1.0), data._records.cause[found.row]
+        curves = [
+            pd.DataFrame({"time": found.time, "estimate": np.cumsum(drop * (cause == code))})
+            .groupby("time")
+            .last()
+            for code in range(len(names))
+        ]
+        tables.append(pd.concat(curves, keys=names, names=["cause"]))
+    return _by_group(data, tables)

@@ -1,0 +1,94 @@
+"""The parametric bootstrap: the fitted model's test, replayed and refitted in batches."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.data.lifedata import LifeData
+from lifetest.data.plans import BinomialRemovals, Plan
+from lifetest.data.plans.replay import replay
+from lifetest.data.records import Records
+from lifetest.errors import EstimationError
+from lifetest.estimators.estimands import Parameters
+from lifetest.estimators.maximum import Maximum, Status, maximum_likelihood
+from lifetest.estimators.wald import Quantities
+from lifetest.likelihoods.layout import REMOVAL_PROBABILITY, Layout
+
+_ROWS_AT_ONCE = 1_000_000
+
+
+def replay_with(
+    data: LifeData,
+    parameters: Parameters,
+    size: int,
+    rng: np.random.Generator,
+    plan: Plan | None = None,
+) -> Records:
+    """The data's test again, at one set of values or one for each sample."""
+    if plan is None and parameters._model().binomial:
+        plan = BinomialRemovals(data.n_units, data.n_failures, 0.0)
+        plan.p = parameters[REMOVAL_PROBABILITY]  # type: ignore[assignment]
+    return replay(data, parameters._lifetimes(), size, rng, plan)
+
+
+def batch_sizes(total: int, rows: int) -> list[int]:
+    most = max(1, _ROWS_AT_ONCE // rows)
+    return [min(most, total - done) for done in range(0, total, most)]
+
+
+def resamples(
+    data: LifeData, fitted: Parameters, count: int, rng: np.random.Generator
+) -> Iterator[Records]:
+    for size in batch_sizes(count, len(data) + data.n_failures):
+        yield replay_with(data, fitted, size, rng)
+
+
+def joined(parts: list[Maximum]) -> Maximum:
+    arrays = ([getattr(part, field.name) for part in parts] for field in fields(Maximum))
+    return Maximum(*(np.concatenate(group, axis=-1) for group in arrays))
+
+
+def refit(
+    data: LifeData, layout: Layout, fitted: Parameters, count: int, rng: np.random.Generator
+) -> Maximum:
+    return joined(
+        [maximum_likelihood(layout, batch) for batch in resamples(data, fitted, count, rng)]
+    )
+
+
+def tally(status: Array) -> dict[str, int]:
+    counts = {
+        "resamples": len(status),
+        "boundary": int(np.sum(status == Status.BOUNDARY)),
+        "failed": int(np.sum(status > Status.BOUNDARY)),
+    }
+    if counts["failed"] == len(status):
+        raise EstimationError(
+            f"None of the {len(status)} bootstrap resamples has a maximum likelihood."
+        )
+    return counts
+
+
+def _ends(values: Array, level: float) -> Array:
+    """Order statistics of each row, which unlike interpolation are safe beside infinities."""
+    ends = np.full((len(values), 2), np.nan)
+    for i, row in enumerate(values):
+        if len(row := np.sort(row[~np.isnan(row)])):
+            rank = max(int((len(row) + 1) * (1 - level) / 2 + 1e-9), 1)
+            ends[i] = row[rank - 1], row[-rank]
+    return ends
+
+
+def interval(original: Quantities, again: Quantities, level: float, method: str) -> Array:
+    """`again` holds the resamples that have a maximum, at a boundary or not."""
+    if method == "bootstrap-percentile":
+        ends = _ends(again.estimate, level)
+    else:
+        with np.errstate(all="ignore"):
+            pivots = (again.free - original.free) / again.free_error
+        # Towards an edge the standard error outgrows the distance, so the pivot's limit is 0.
+        pivots = np.where(np.isfinite(pivots), pivots, 0.0)
+        ends = original.natural(original.free - original.free_error * _ends(pivots, level)[:, ::-1])
+    return np.where(np.isnan(original.error), np.nan, ends)

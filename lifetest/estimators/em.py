@@ -1,0 +1,148 @@
+"""The EM algorithm and its stochastic version."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.estimators.maximum import Maximum, invert
+from lifetest.estimators.missing_data import NODES, MissingData
+from lifetest.likelihoods.layout import Layout
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.objective import Objective
+
+IMPUTATIONS = 200
+_MOST_ITERATIONS = 3000
+
+
+class Run(NamedTuple):
+    maximum: Maximum
+    trace: Array  # by iteration: the free values, then the log-likelihood
+    problem: str | None
+    burn_in: int = 0
+    monte_carlo_errors: Array | None = None  # on the free scale
+
+
+class _Problem:
+    """`newton` supplies the removal probability, which has no missing data."""
+
+    def __init__(self, layout: Layout, likelihoods: list[Likelihood], newton: Maximum, width: int):
+        self.missing = MissingData(layout, likelihoods[0].records.take(0), width)
+        self.newton, self.start = newton, newton.free[:, 0].copy()
+        self.observed, self.own = [], []
+        for likelihood in likelihoods:
+            if likelihood.block.components:
+                own, collapsed = list(likelihood.block.parameters), Objective(likelihood)
+                starts = collapsed.starts[:, 0]
+                best = collapsed.value(starts).argmax()
+                self.start[own] = collapsed.completed(starts[:, [best]])[:, 0]
+                self.observed.append((own, Objective(likelihood, collapse=False)))
+                self.own += own
+        self.square = np.ix_(self.own, self.own)
+
+    def loglik(self, free: Array) -> float:
+        return float(sum(objective.value(free[own, None])[0] for own, objective in self.observed))
+
+    def distance(self, free: Array) -> float:
+        """How far the maximum still is. EM's own steps can be tiny long before it is near."""
+        furthest = 0.0
+        for own, objective in self.observed:
+            _, score, hessian = objective.derivatives(free[own, None])
+            covariance, regular = invert(np.nan_to_num(-hessian.transpose(2, 0, 1)))
+            step = np.abs(covariance[0] @ score).max(initial=0)
+            furthest = max(furthest, step if regular[0] else np.inf)
+        return furthest
+
+    def result(self, free: Array) -> Maximum:
+        covariance = self.newton.covariance.copy()
+        inverse, regular = invert(
+            np.nan_to_num(self.missing.information(free).observed[self.square])[None]
+        )
+        covariance[..., 0][self.square] = inverse[0] if regular[0] else np.nan
+        return replace(
+            self.newton,
+            free=free[:, None],
+            covariance=covariance,
+            loglik=np.array([self.loglik(free)]),
+        )
+
+
+def em(
+    layout: Layout, likelihoods: list[Likelihood], newton: Maximum, iterations: int | None
+) -> Run:
+    """Each iteration takes two EM steps and extrapolates them (Varadhan and Roland, 2008), keeping
+    the extrapolation only if a further EM step from it raises the likelihood."""
+    problem = _Problem(layout, likelihoods, newton, len(NODES))
+
+    def step(free: Array) -> Array | None:
+        return problem.missing.maximized(free, problem.missing.impute(free))
+
+    free, reach, limit = problem.start, 4.0, iterations or 500
+    trace = [[*free, problem.loglik(free)]]
+    with np.errstate(all="ignore"):
+        while (distance := problem.distance(free)) > 1e-7 and len(trace) <= limit:
+            if (once := step(free)) is None or (twice := step(once)) is None:
+                break
+            first, second = once - free, twice - 2 * once + free
+            length = np.clip(np.sqrt(first @ first / (second @ second + 1e-300)), 1, reach)
+            leap = step(free + 2 * length * first + length**2 * second)
+            if leap is not None and problem.loglik(leap) >= problem.loglik(twice) - 1e-13 * abs(
+                trace[-1][-1]
+            ):
+                free, reach = leap, max(reach, 4 * length)
+            else:
+                free, reach = twice, max(1.5, length / 4)
+            trace.append([*free, problem.loglik(free)])
+        maximum = problem.result(free)
+    fault = None
+    if distance > 1e-7:
+        fault = (
+            f"EM has not converged after {len(trace) - 1} iterations: its log-likelihood is "
+            f"{newton.loglik[0] - maximum.loglik[0]:.2g} below the maximum. EM is slow when most "
+            "units are removed. Raise iterations=, or use method='newton'."
+        )
+    return Run(maximum, np.array(trace), fault)
+
+
+def sem(
+    layout: Layout,
+    likelihoods: list[Likelihood],
+    newton: Maximum,
+    iterations: int | None,
+    rng: np.random.Generator,
+) -> Run:
+    """Half the iterations are burn-in. Many imputations at each one keep the mean of the rest from
+    being biased by more than its Monte Carlo error."""
+    problem = _Problem(layout, likelihoods, newton, IMPUTATIONS)
+    with np.errstate(all="ignore"):
+        information = problem.missing.information(newton.free[:, 0])
+        complete, missing, noise = (np.nan_to_num(matrix[problem.square]) for matrix in information)
+        rate = np.linalg.eigvals(np.linalg.pinv(complete) @ missing).real.max(initial=0)
+        needed = int(np.ceil(24 / max(1 - rate, 1e-9)))
+        total = iterations or min(max(needed, 200), _MOST_ITERATIONS)
+        free, stalled = problem.start, 0
+        trace = [[*free, problem.loglik(free)]]
+        for _ in range(total):
+            moved = problem.missing.maximized(free, problem.missing.impute(free, rng, IMPUTATIONS))
+            free, stalled = (free, stalled + 1) if moved is None else (moved, stalled)
+            trace.append([*free, problem.loglik(free)])
+        burn_in = total // 2
+        maximum = problem.result(np.mean(trace[burn_in + 1 :], axis=0)[:-1])
+    # The mean of a chain that pulls back at EM's rate has this variance, however it is correlated.
+    inverse, errors = newton.covariance[..., 0][problem.square], np.zeros(len(free))
+    errors[problem.own] = np.sqrt(
+        np.diag(inverse @ noise @ inverse) / (IMPUTATIONS * (total - burn_in))
+    )
+    fault = None
+    if 2 * total < needed or np.any(np.abs(maximum.free - newton.free)[:, 0] > 5 * errors + 1e-6):
+        fault = (
+            f"Stochastic EM has not converged after {total} iterations; these data need about "
+            f"{max(needed, 2 * total):,}. Raise iterations=, or use method='newton'."
+        )
+    elif stalled > total / 20:
+        fault = (
+            f"In {stalled} of {total} iterations the completed sample had no interior maximum, so "
+            "the stochastic EM average is biased. Use method='newton'."
+        )
+    return Run(maximum, np.array(trace), fault, burn_in, errors)

@@ -1,0 +1,62 @@
+"""Lindley's (1980) approximation to posterior expectations, for a batch of samples."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.estimators.maximum import invert
+from lifetest.families.ranges import Range
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.objective import Objective
+from lifetest.losses import Loss
+from lifetest.priors import Prior
+
+
+class Expansion(NamedTuple):
+    """E[g(x)] is about g + g' shift + g'' variance / 2, at the maximum likelihood estimate."""
+
+    mle: Array
+    shift: Array
+    variance: Array
+    strain: Array  # for each sample, the length of the shift in standard errors
+
+    def estimate(self, loss: Loss) -> Array:
+        """NaN where the expectation behind the estimate comes out negative."""
+        if loss._tilt is None:
+            return self.mle + self.shift
+        kind, c = loss._tilt
+        with np.errstate(all="ignore"):
+            if kind == "linear":
+                return self.mle + np.log1p(c * self.shift + c * c * self.variance / 2) / c
+            change = c * self.shift / self.mle + c * (c - 1) * self.variance / (2 * self.mle**2)
+            return np.where(self.mle > 0, self.mle * np.exp(np.log1p(change) / c), np.nan)
+
+
+def _score(prior: Prior, bounds: Range, x: Array) -> Array:
+    """The slope of the log prior density, by a five-point difference on the free scale."""
+    u = bounds.free(x)
+    near = prior.logpdf(bounds.natural(u + 1e-3 * np.array([[-2], [-1], [1], [2]])))
+    return np.array([1, -8, 8, -1]) @ near / 12e-3 / np.exp(bounds.log_slope(u))
+
+
+def expand(likelihood: Likelihood, priors: Sequence[Prior], mle: Array) -> Expansion:
+    """`mle` holds the block's natural values; a sample without an interior maximum has NaN."""
+    objective = Objective(likelihood, collapse=False, natural=True)
+    _, _, hessian, third = objective.derivatives(mle, order=3)
+    with np.errstate(all="ignore"):
+        sound = np.isfinite(hessian.sum(axis=(0, 1)) + mle.sum(axis=0))
+        covariance, _ = invert(
+            np.where(sound, -hessian, np.eye(len(mle))[..., None]).transpose(2, 0, 1)
+        )
+        covariance[~sound] = np.nan
+        pull = np.einsum("ijkn,nij->kn", third, covariance) / 2
+        pull += [
+            _score(prior, p.range, x)
+            for prior, p, x in zip(priors, likelihood.parameters, mle, strict=True)
+        ]
+        shift = np.einsum("nij,jn->in", covariance, pull)
+        return Expansion(
+            mle, shift, np.einsum("nii->in", covariance), np.sqrt((shift * pull).sum(0))
+        )

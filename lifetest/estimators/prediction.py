@@ -1,0 +1,118 @@
+"""Predictions by simulation, each from its own draw of the parameters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array, whole
+from lifetest.data.lifedata import LifeData
+from lifetest.data.plans import Plan
+from lifetest.data.plans.plan import chance_between
+from lifetest.errors import DataError
+from lifetest.estimators.bootstrap import batch_sizes, replay_with
+from lifetest.estimators.estimands import Parameters, as_times
+from lifetest.priors import log_gamma_draws
+
+MOST_PREDICTIONS = 2000
+_COLUMNS_AT_ONCE = 100
+_COLUMNS = ["estimate", "lower", "upper"]
+
+
+def _summary(draws: Array, level: float) -> Array:
+    """The median and an equal-tailed interval of each column."""
+    points = [0.5, (1 - level) / 2, (1 + level) / 2]
+    return np.quantile(draws, points, axis=0, method="inverted_cdf").T
+
+
+def _removed(data: LifeData) -> pd.DataFrame:
+    rows, origin = data._records.split()
+    group = 0 if rows.group is None else rows.group
+    table = pd.DataFrame(
+        {"row": origin + 1, "group": group, "time": rows.time, "removed": rows.removed.astype(int)}
+    )
+    if not rows.removed.any():
+        raise DataError(
+            "No units were removed from this test, so there are no survivors to predict."
+        )
+    return table[rows.removed > 0]
+
+
+def removed_lifetimes(
+    data: LifeData, draws: Parameters, order: Any, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    table = _removed(data)
+    wanted = None if order is None else sorted({whole(j, "order") for j in np.atleast_1d(order)})
+    counts = table["removed"].to_numpy()
+    each = counts if wanted is None else np.searchsorted(wanted, counts, side="right")
+    if not 0 < each.sum() <= MOST_PREDICTIONS:
+        raise DataError(
+            f"That asks for {each.sum():,} predictions, and there must be 1 to {MOST_PREDICTIONS:,}. "
+            f"Choose with order=; at most {counts.max():,} units were removed at once. "
+            "predict_failures() predicts how many fail by a given time."
+        )
+    table = table.loc[table.index.repeat(each)]
+    position = table.groupby(level=0).cumcount().to_numpy()
+    table["order"] = position + 1 if wanted is None else np.array(wanted)[position]
+    found = np.empty((len(table), 3))
+    for g, lifetime in enumerate(draws._lifetimes()):
+        own = np.flatnonzero(table["group"] == g)
+        for first in range(0, len(own), _COLUMNS_AT_ONCE):
+            index = own[first : first + _COLUMNS_AT_ONCE]
+            time, count, j = table.iloc[index][["time", "removed", "order"]].to_numpy(float).T
+            # The j-th of r unit exponentials is -log of a Beta(r - j + 1, j) variable.
+            size = (draws._count, len(index))
+            odds = log_gamma_draws(rng, j, size) - log_gamma_draws(rng, count - j + 1, size)
+            levels = lifetime.cumulative_hazard(time) + np.logaddexp(0, odds)
+            found[index] = _summary(lifetime.inverse(levels), level)
+    table[_COLUMNS] = found
+    if data.groups:
+        table["group"] = np.array(data.groups, dtype=object)[table["group"].to_numpy()]
+        return table.set_index(["row", "group", "order"])
+    return table.drop(columns="group").set_index(["row", "order"])
+
+
+def failures_by(
+    data: LifeData, draws: Parameters, t: Any, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    removed = _removed(data).groupby(["group", "time"], as_index=False)["removed"].sum()
+    times, lifetimes = as_times(t), draws._lifetimes()
+    counts = np.zeros((draws._count, len(times)))
+    for column, end in enumerate(times):
+        for g, own in removed[removed["time"] < end].groupby("group"):
+            for first in range(0, len(own), _COLUMNS_AT_ONCE):
+                part = own.iloc[first : first + _COLUMNS_AT_ONCE]
+                levels = lifetimes[g].cumulative_hazard(np.append(part["time"], end))
+                chance = chance_between(levels[..., :-1], levels[..., -1:])
+                failed = rng.binomial(part["removed"].to_numpy(), chance, (draws._count, len(part)))
+                counts[:, column] += failed.sum(axis=1)
+    table = pd.DataFrame(_summary(counts, level), pd.Index(times, name="time"), _COLUMNS)
+    table["estimate"] = counts.mean(axis=0)
+    table.insert(0, "survivors", [removed["removed"][removed["time"] < end].sum() for end in times])
+    return table
+
+
+def next_test(
+    data: LifeData, draws: Parameters, plan: Plan | None, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    if plan is not None and not (isinstance(plan, Plan) and plan._groups == data.groups):
+        groups = f"with the groups {', '.join(data.groups)}" if data.groups else "without groups"
+        raise DataError(f"plan must come from lt.plans, {groups}; got {plan!r}.")
+    rows = len(data) + data.n_failures if plan is None else plan._rows
+    shown, parts, done = min(plan.n if plan else data.n_units, 200), [], 0
+    for size in batch_sizes(draws._count, rows):
+        batch = replay_with(data, draws._take(slice(done, done + size)), size, rng, plan)
+        done += size
+        order = np.argsort(np.where(batch.failed > 0, batch.time, np.inf), axis=1)
+        so_far = np.cumsum(np.take_along_axis(batch.failed, order, axis=1), axis=1)
+        times = np.hstack(
+            [np.take_along_axis(batch.time, order, axis=1), np.full((size, 1), np.inf)]
+        )
+        nth = [times[np.arange(size), (so_far <= j).sum(axis=1)] for j in range(shown)]
+        duration = np.where(batch.failed + batch.all_removed > 0, batch.time, 0).max(axis=1)
+        parts.append(np.column_stack([batch.failed.sum(axis=1), duration, *nth]))
+    names = ["failures", "duration", *(f"failure {j + 1}" for j in range(shown))]
+    table = pd.DataFrame(
+        _summary(np.vstack(parts), level), pd.Index(names, name="quantity"), _COLUMNS
+    )
+    return table[np.isfinite(table["lower"]) | (table.index == "duration")]

@@ -1,0 +1,1 @@
+"""Model, and the results it returns."""

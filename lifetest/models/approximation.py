@@ -1,0 +1,82 @@
+"""Lindley's approximation for a model, with the checks on its result."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest.errors import EstimationError, warn
+from lifetest.estimators.lindley import expand
+from lifetest.estimators.maximum import Status
+from lifetest.losses import Loss
+from lifetest.models import boundary
+from lifetest.models.result import labelled
+
+if TYPE_CHECKING:
+    from lifetest.models.model import Model
+
+MOST_STRAIN = 1.0
+
+
+def lindley(model: Model, loss: Loss, parameters: Any) -> pd.Series:
+    layout, targets, maximum = model._layout, model._targets, model._maximum
+    wanted = list(range(len(layout.names))) if parameters is None else layout.select(parameters)
+    found, strained = np.full(len(layout.names), np.nan), []
+    statuses = maximum.block_status[:, 0]
+    for b, target in enumerate(targets):
+        rows = list(target.likelihood.block.parameters)
+        if not set(rows) & set(wanted):
+            continue
+        if statuses[b] > Status.BOUNDARY:
+            boundary.require_maximum(model._likelihoods, maximum)
+        if statuses[b] == Status.BOUNDARY:
+            inside = [
+                layout.names[i]
+                for block, s in zip(layout.blocks, statuses, strict=True)
+                if not s
+                for i in block.parameters
+            ]
+            others = f", or ask for the others alone with parameters={inside}" if inside else ""
+            raise EstimationError(
+                "Lindley's approximation expands around an interior maximum, but the estimate of "
+                f"{', '.join(target.labels)} is at a boundary. Use model.integrate(){others}."
+            )
+        expansion = expand(target.likelihood, target.priors, maximum.estimates(layout)[rows])
+        found[rows] = expansion.estimate(loss)[:, 0]
+        with np.errstate(invalid="ignore"):
+            moved = np.abs(found[rows] - expansion.mle[:, 0]) / np.sqrt(expansion.variance[:, 0])
+        # The expansion is in the size of the correction, the loss's part of it included.
+        if (
+            max(expansion.strain[0], moved.max(), _reach(loss, expansion.mle, expansion.variance))
+            > MOST_STRAIN
+        ):
+            strained += rows
+    infinite = model._infinite_moments(*(loss._tilt or ("log", 1.0)))
+    found[infinite] = np.inf if loss._tilt is None else loss._from_log_moment(np.array(np.inf))
+    faults = {
+        "stands for an infinite expectation": [i for i in wanted if infinite[i]],
+        "leaves the parameter space": [
+            i for i in wanted if not (infinite[i] or layout.ranges[i].contains(found[i]))
+        ],
+        "is unreliable (its correction exceeds a standard error)": [
+            i for i in wanted if i in strained
+        ],
+    }
+    told = [
+        f"{fault} for {', '.join(layout.names[i] for i in rows)}"
+        for fault, rows in faults.items()
+        if rows
+    ]
+    if told:
+        warn(
+            f"Lindley's approximation {', and '.join(told)}. Use model.integrate() or model.sample()."
+        )
+    return labelled(found[wanted], [layout.names[i] for i in wanted], "estimate")
+
+
+def _reach(loss: Loss, mle: Any, variance: Any) -> float:
+    """How much the log of the loss's integrand changes over one standard error."""
+    kind, c = loss._tilt or ("linear", 0.0)
+    return float(np.max(abs(c) * np.sqrt(variance) / (np.abs(mle) if kind == "log" else 1)))

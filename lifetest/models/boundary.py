@@ -1,0 +1,91 @@
+"""Says in words why a likelihood has no interior maximum."""
+
+import numpy as np
+
+from lifetest.errors import EstimationError
+from lifetest.estimators.maximum import Maximum, Status
+from lifetest.likelihoods.layout import Block, Layout
+from lifetest.likelihoods.likelihood import Likelihood
+
+Limits = dict[str, tuple[str, dict[str, float]]]
+
+
+def _whose(layout: Layout, component: int) -> str:
+    name = layout.labels.components[component]
+    return f"{layout.labels.dimension} {name}" if name else "the lifetime"
+
+
+def require_maximum(likelihoods: list[Likelihood], maximum: Maximum) -> None:
+    for likelihood, status in zip(likelihoods, maximum.block_status[:, 0], strict=True):
+        if status <= Status.BOUNDARY:
+            continue
+        names = ", ".join(parameter.label for parameter in likelihood.parameters)
+        fix = "Fix or share a parameter, choose a simpler family, or use priors and model.sample()."
+        for k, component in enumerate(likelihood.block.components):
+            times = likelihood.tables[f"failures {k}"].time
+            if times.size and times.min() >= likelihood.totals[k].longest[0]:
+                raise EstimationError(
+                    f"The likelihood is unbounded: for {_whose(likelihood.layout, component)}, every "
+                    f"failure is at the last time on test ({times.min():g}), so an ever narrower "
+                    f"distribution fits ever better and {names} have no estimate. {fix}"
+                )
+        if status == Status.UNIDENTIFIED:
+            raise EstimationError(
+                f"The data do not determine {names}: many values fit equally well. {fix}"
+            )
+        raise EstimationError(
+            f"The likelihood of {names} is unbounded, or rises until it can no longer be computed, "
+            f"so there is no estimate. {fix}"
+        )
+
+
+def limits(layout: Layout, maximum: Maximum) -> Limits:
+    """For each component that has become a simpler family: that family, and its parameters."""
+    found: Limits = {}
+    estimates, far = maximum.estimates(layout)[:, 0], layout.natural(maximum.free)[:, 0]
+    for k, family in enumerate(layout.families):
+        limit = family._hints.limit
+        if limit is None or maximum.absent[k, 0]:
+            continue
+        if layout.values_of(k, estimates)[family._names.index(limit.parameter)] == limit.edge:
+            values = limit.parameters(*layout.values_of(k, far))
+            found[layout.labels.components[k]] = (
+                limit.family,
+                {n: float(v) for n, v in values.items()},
+            )
+    return found
+
+
+def explain(layout: Layout, maximum: Maximum, block: Block) -> str:
+    estimates = maximum.estimates(layout)[:, 0]
+    odd = [i for i in block.parameters if maximum.edge[i, 0] != 0]
+    if not block.components:
+        if np.isnan(estimates[odd[0]]):
+            return "The plan never left a choice of removals, so the data say nothing about p."
+        how = (
+            "every spare unit was removed at once"
+            if estimates[odd[0]]
+            else "no unit was removed early"
+        )
+        return f"The estimate of p is {estimates[odd[0]]:g}, since {how}. It has no standard error; use a profile interval."
+    moves = [
+        f"{layout.names[i]} goes to {estimates[i]:g}" for i in odd if not np.isnan(estimates[i])
+    ]
+    parts = [f"The likelihood has no interior maximum: it keeps rising as {' and '.join(moves)}."]
+    simpler = limits(layout, maximum)
+    for k in block.components:
+        if maximum.absent[k, 0]:
+            parts.append(
+                f"For {_whose(layout, k)} there are no failures, so the fitted hazard is 0."
+            )
+        elif limit := simpler.get(layout.labels.components[k]):
+            values = ", ".join(f"{name} = {value:.6g}" for name, value in limit[1].items())
+            parts.append(
+                f"For {_whose(layout, k)} the best fit is the limit, the {limit[0]} distribution with {values}."
+            )
+    parts.append(
+        "The log-likelihood and the curves are the limit's. There are no standard errors or Wald "
+        f"intervals for {', '.join(layout.names[i] for i in odd)}, and all others take the limit as "
+        "given; profile intervals and model.sample() do not."
+    )
+    return " ".join(parts)

@@ -1,0 +1,335 @@
+"""Model: data, a family for each component, and priors."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest import _compat
+from lifetest._arguments import Array, Seed, choice, generator, number, whole
+from lifetest.data.columns import label, reject
+from lifetest.data.lifedata import LifeData
+from lifetest.data.plans.truth import families_for
+from lifetest.errors import BoundaryWarning, DataError
+from lifetest.estimators.em import em, sem
+from lifetest.estimators.maximum import Maximum, Status, fit_likelihoods
+from lifetest.families import Family
+from lifetest.families.ranges import Range
+from lifetest.likelihoods.defaults import default_prior
+from lifetest.likelihoods.layout import Layout
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.objective import Objective
+from lifetest.losses import Loss, as_loss
+from lifetest.models import approximation, boundary, sampling
+from lifetest.models.fit import Fit
+from lifetest.models.integrated import IntegratedPosterior
+from lifetest.models.posterior import Posterior
+from lifetest.priors import Prior, as_prior
+from lifetest.samplers.quadrature import Quadrature
+from lifetest.samplers.tails import moment_is_infinite
+from lifetest.samplers.target import Target
+
+if TYPE_CHECKING:
+    from lifetest.models.pymc_model import Built
+
+PROPOSALS = ("tuned", "paper")
+
+
+class Model:
+    """A lifetime model for one sample. Each cause or group is a component with its own parameters.
+
+    Parameters
+    ----------
+    data
+        An `lt.LifeData`.
+    family
+        A name such as "weibull", an `lt.Family`, or a dict with one for each cause or group.
+    shared
+        The parameters that all components have in common.
+    fixed
+        Parameters to hold at a value, by name or by label: {"k": 2} or {"k[wear]": 2}.
+    priors
+        A prior from `lt.priors`, or a PyMC distribution, by name or by label. The rest get weak
+        defaults, which `model.priors` shows.
+    removals
+        "binomial" models the removals of a progressive sample too, and adds the parameter `p`.
+    """
+
+    def __init__(
+        self,
+        data: LifeData,
+        family: Any,
+        *,
+        shared: Sequence[str] | str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        removals: str | None = None,
+    ) -> None:
+        if not isinstance(data, LifeData):
+            raise DataError(
+                f"data must be an lt.LifeData, not {type(data).__name__}. Use lt.read(path) or "
+                "lt.LifeData.from_frame(table)."
+            )
+        self._data = data = _with_silent_causes(data, family)
+        self._layout = layout = Layout.of(
+            data._labels, families_for(family, data._labels), shared, fixed, removals
+        )
+        if layout.binomial and (data._design != "progressive" or data.groups):
+            raise DataError("removals='binomial' needs a progressive sample without groups.")
+        _check_failures_at_zero(data, layout)
+        self._given = {
+            i: as_prior(prior, layout.ranges[i], layout.names[i])
+            for i, prior in layout.spread({} if priors is None else priors, "priors").items()
+        }
+
+    @property
+    def data(self) -> LifeData:
+        return self._data
+
+    @property
+    def parameters(self) -> list[str]:
+        """The labels of the free parameters, such as "alpha[female]"."""
+        return list(self._layout.names)
+
+    @property
+    def families(self) -> dict[str, Family]:
+        """Each component's family. A single component has the name ""."""
+        return dict(zip(self._layout.labels.components, self._layout.families, strict=True))
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Every parameter's prior, defaults included."""
+        return dict(zip(self._layout.names, self._priors, strict=True))
+
+    @functools.cached_property
+    def _likelihoods(self) -> list[Likelihood]:
+        records = self._data._records.take(None)
+        return [Likelihood(self._layout, block, records) for block in self._layout.blocks]
+
+    @functools.cached_property
+    def _priors(self) -> list[Prior]:
+        found = {
+            i: self._given.get(i) or default_prior(likelihood, local)
+            for likelihood in self._likelihoods
+            for local, i in enumerate(likelihood.block.parameters)
+        }
+        return [found[i] for i in range(len(found))]
+
+    @functools.cached_property
+    def _maximum(self) -> Maximum:
+        return fit_likelihoods(self._layout, self._likelihoods)
+
+    @functools.cached_property
+    def _targets(self) -> list[Target]:
+        """Every Bayesian method starts here, so none can run on an improper posterior."""
+        return [
+            sampling.require_proper(Target(own, [self._priors[i] for i in own.block.parameters]))
+            for own in self._likelihoods
+        ]
+
+    @functools.cached_property
+    def _quadratures(self) -> list[Quadrature]:
+        return [sampling.quadrature_of(target) for target in self._targets]
+
+    @functools.cached_property
+    def _built(self) -> Built:
+        _compat.pymc()
+        from lifetest.models.pymc_model import build
+
+        return build(self)
+
+    def _gather(self, free: Sequence[Array]) -> Array:
+        """The natural values of all parameters, from each block's free values."""
+        order = np.argsort([i for block in self._layout.blocks for i in block.parameters])
+        return self._layout.natural(np.concatenate(free)[order])
+
+    def _infinite_moments(self, kind: str, c: float) -> Array:
+        infinite = np.zeros(len(self._layout.names), dtype=bool)
+        for target in self._targets:
+            for local, i in enumerate(target.likelihood.block.parameters):
+                if kind == "linear" or self._layout.ranges[i] is not Range.REAL:
+                    infinite[i] = moment_is_infinite(target, local, kind, c)[0]
+        return infinite
+
+    def _loglik_free(self, free: Array) -> Array:
+        many = free.shape[1] > 1
+        parts = (
+            Objective(own.condensed if many else own, collapse=False).value(
+                free[list(own.block.parameters)]
+            )
+            for own in self._likelihoods
+            if own.block.components
+        )
+        return sum(parts, np.zeros(free.shape[1]))
+
+    def _quiet_fit(self) -> Fit:
+        boundary.require_maximum(self._likelihoods, self._maximum)
+        return Fit(self, self._maximum, "newton")
+
+    def loglik(self, parameters: Mapping[str, float]) -> float:
+        """The lifetimes' log-likelihood at values given by name or by label."""
+        layout = self._layout
+        given = layout.spread(
+            dict(parameters) if isinstance(parameters, pd.Series) else parameters, "parameters"
+        )
+        values = np.full((len(layout.names), 1), 0.5)
+        for i, parameter in enumerate(layout.parameters):
+            if parameter.components:
+                values[i] = number(given.get(i), parameter.label)
+                if not parameter.range.contains(values[i, 0]):
+                    raise DataError(f"{parameter.label} must be {parameter.range.words}.")
+        return float(self._loglik_free(layout.free(values))[0])
+
+    def mle(
+        self, method: str = "newton", *, iterations: int | None = None, random_seed: Seed = None
+    ) -> Fit:
+        """Maximum likelihood by "newton", "em" or stochastic EM ("sem"). No start is needed.
+
+        `iterations` is the most that EM takes, or the number that SEM takes; by default it suits
+        the data. An unbounded likelihood raises `EstimationError`.
+        """
+        method, fit = choice(method, ("newton", "em", "sem"), "method"), self._quiet_fit()
+        statuses = zip(self._layout.blocks, self._maximum.block_status[:, 0], strict=True)
+        at_edge = [block for block, status in statuses if status == Status.BOUNDARY]
+        if method != "newton" and not any(block.components for block in at_edge):
+            count = None if iterations is None else whole(iterations, "iterations", least=2)
+            arguments = (self._layout, self._likelihoods, self._maximum, count)
+            run = em(*arguments) if method == "em" else sem(*arguments, generator(random_seed))
+            fit = Fit(self, run.maximum, method, run)
+            if run.problem:
+                fit._note(run.problem)
+        for block in at_edge:
+            aside = (
+                ""
+                if fit.method == method
+                else f" {method.upper()} cannot reach a boundary, so this is Newton's result."
+            )
+            fit._note(boundary.explain(self._layout, self._maximum, block) + aside, BoundaryWarning)
+        return fit
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        tune: int = 1000,
+        method: str = "auto",
+        proposal: str = "tuned",
+        random_seed: Seed = None,
+        **options: Any,
+    ) -> Posterior:
+        """Draw from the posterior. `posterior.method` says which sampler ran.
+
+        `method` is "direct" (independent draws), "nuts", "metropolis", "importance" (iterated
+        importance resampling), or "auto": the direct sampler where it applies and NUTS otherwise.
+        `proposal="paper"` gives "metropolis" and "importance" the published proposals. Other
+        options, such as `target_accept` or `progressbar`, go to `pm.sample` when NUTS runs.
+        """
+        choice(method, ("auto", "direct", "nuts", "metropolis", "importance"), "method")
+        shape, tune = (whole(chains, "chains"), whole(draws, "draws")), whole(tune, "tune", least=0)
+        rng, by_chain = generator(random_seed), method in ("metropolis", "importance")
+        if choice(proposal, PROPOSALS, "proposal") == "paper" and not by_chain:
+            raise DataError("proposal='paper' needs method='metropolis' or method='importance'.")
+        for option in options if method != "nuts" else ():
+            choice(
+                option,
+                ("cores", "progressbar", "target_accept", "nuts_sampler", "mp_ctx"),
+                "option",
+            )
+        if by_chain:
+            return sampling.by_chains(self, method, proposal, shape, tune, rng)
+        if method == "direct":
+            return sampling.directly(self, shape, rng)
+        run = sampling.by_nuts if method == "nuts" else sampling.automatically
+        return run(self, shape, tune, rng, options)
+
+    def importance_sample(
+        self, draws: int = 20_000, *, proposal: str = "tuned", random_seed: Seed = None
+    ) -> Posterior:
+        """Weighted draws, from an adaptive proposal or from the papers' ("paper")."""
+        proposal = choice(proposal, PROPOSALS, "proposal")
+        return sampling.by_weights(self, whole(draws, "draws"), proposal, generator(random_seed))
+
+    def integrate(self) -> Posterior:
+        """The posterior by quadrature, with its log evidence and without Monte Carlo error."""
+        for block in self._quadratures:
+            if not block.resolved[0]:
+                raise sampling.unresolved(block.target)
+        return IntegratedPosterior._integrated(self)
+
+    def lindley(
+        self, loss: Loss | None = None, *, parameters: Sequence[str] | None = None
+    ) -> pd.Series:
+        """Bayes estimates of all or some `parameters` by Lindley's approximation."""
+        return approximation.lindley(self, as_loss(loss), parameters)
+
+    def to_pymc(self) -> Any:
+        """The `pm.Model` behind this model; the same object on every call."""
+        return self._built.pymc
+
+    def step(self, method: str = "metropolis", *, proposal: str = "tuned") -> list[Any]:
+        """Step methods for `pm.sample(step=..., model=model.to_pymc())`.
+
+        "metropolis" and "importance" cover every parameter, with Gibbs draws for the conjugate
+        ones. "gibbs" gives those draws alone, and PyMC adds NUTS for the rest.
+        """
+        method = choice(method, ("metropolis", "importance", "gibbs"), "method")
+        return self._built.steps(method, choice(proposal, PROPOSALS, "proposal"))
+
+    def _headline(self) -> str:
+        named = self.families
+        families = ", ".join(f"{family.name} for {name}" for name, family in named.items())
+        if len(set(named.values())) == 1:
+            families = self._layout.families[0].name
+        fixed = "".join(f"; {key} fixed at {value:g}" for key, value in self._layout.fixed.items())
+        return f"Model ({families}{fixed}) of {self._data!r}"
+
+    def _prior_table(self) -> pd.DataFrame:
+        sources = ["given" if i in self._given else "default" for i in range(len(self._priors))]
+        index = pd.Index(self._layout.names, name="parameter")
+        return pd.DataFrame({"prior": map(str, self._priors), "source": sources}, index)
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self._prior_table().to_string(index_names=False)}"
+
+    def _repr_html_(self) -> str:
+        from lifetest.display import model_html
+
+        return model_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: self.__dict__[name] for name in ("_data", "_layout", "_given")}
+
+
+def _with_silent_causes(data: LifeData, family: Any) -> LifeData:
+    """A dict of families may name causes that never struck, which the data cannot show."""
+    named = tuple(map(label, family)) if isinstance(family, Mapping) else ()
+    if not (data.causes and set(data.causes) < set(named)) or data._labels.masks:
+        return data
+    labels = replace(data._labels, causes=tuple(dict.fromkeys(data.causes + named)))
+    wider = LifeData(data._records, labels, data._design, data._stated_plan)
+    wider.time_unit, wider.notes = data.time_unit, data.notes
+    return wider
+
+
+def _check_failures_at_zero(data: LifeData, layout: Layout) -> None:
+    rows = data._records
+    if rows.time.all():
+        return
+    sets = [*((c,) for c in range(layout.labels.n_causes)), *layout.labels.masks]
+    for k, family in enumerate(layout.families):
+        if not family._fails_at_zero:
+            group, cause = divmod(k, layout.labels.n_causes)
+            codes = [code for code, causes in enumerate(sets) if cause in causes]
+            own = True if rows.cause is None else np.isin(rows.cause, codes)
+            reject(
+                (rows.time == 0) & (rows.of_group(group)[0] > 0) & own,
+                rows.time,
+                f"a failure at time 0 is impossible in the {family.name} family. Give its real "
+                "time, enter it as interval-censored, or use a family such as 'gompertz'.",
+            )

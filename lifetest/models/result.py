@@ -1,0 +1,225 @@
+"""What fits and posteriors have in common: curves, predictions, shrinkage, plots and saving."""
+
+from __future__ import annotations
+
+import abc
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array, Seed, generator, probability, whole
+from lifetest.data.plans import Plan
+from lifetest.errors import AccuracyWarning, DataError, LifetestWarning, warn
+from lifetest.estimators import prediction
+from lifetest.estimators.estimands import NO_MODEL, Parameters, as_fractions, as_times
+from lifetest.estimators.shrinkage import Shrinkage
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from lifetest.models.fit import Fit
+    from lifetest.models.model import Model
+
+Curve: TypeAlias = Callable[[Parameters], Array]
+Transform: TypeAlias = Callable[[Array], Array] | None
+
+
+class Result(abc.ABC):
+    """Curves come as tables of `estimate`, `lower` and `upper`, with a block for each group.
+
+    With `cause`, a curve describes that cause as if it were the only one. A fit gives log-Wald
+    intervals. A posterior gives equal-tailed intervals around the mean of a probability, and around
+    the median of anything else, whose mean need not exist.
+    """
+
+    #: The model that gave this result; None for a Posterior made from draws alone.
+    model: Model | None
+    #: The estimator or sampler that was used.
+    method: str
+    #: Everything that was warned about when the result was made.
+    warnings: tuple[str, ...] = ()
+
+    @abc.abstractmethod
+    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
+
+    @abc.abstractmethod
+    def _band(self, curve: Curve, level: float, to_probability: Transform) -> Array:
+        """Rows of estimate, lower and upper for a positive quantity, or a probability made of it."""
+
+    @abc.abstractmethod
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> Parameters:
+        """Sets of values that carry the result's uncertainty."""
+
+    @abc.abstractmethod
+    def _headline(self) -> str: ...
+
+    def _note(self, message: str, category: type[LifetestWarning] = AccuracyWarning) -> None:
+        self.warnings = (*self.warnings, message)
+        warn(message, category)
+
+    @property
+    def _model(self) -> Model:
+        if self.model is None:
+            raise DataError(NO_MODEL)
+        return self.model
+
+    def _by_group(
+        self,
+        curve: Callable[..., Array],
+        index: pd.Index,
+        level: float,
+        to_probability: Transform = None,
+    ) -> pd.DataFrame:
+        groups, level = self._model.data.groups, probability(level)
+        tables = [
+            pd.DataFrame(
+                self._band(lambda p, group=group: curve(p, group), level, to_probability),  # type: ignore[misc]
+                index,
+                ["estimate", "lower", "upper"],
+            )
+            for group in groups or [None]
+        ]
+        return pd.concat(tables, keys=groups, names=["group"]) if groups else tables[0]
+
+    def survival(self, t: Any, *, level: float = 0.95, cause: Any = None) -> pd.DataFrame:
+        """The chance of lasting beyond each time."""
+        times = as_times(t)
+        return self._by_group(
+            lambda p, group: p.cumulative_hazard(times, group=group, cause=cause),
+            pd.Index(times, name="time"),
+            level,
+            lambda total: np.exp(-total),
+        )
+
+    def hazard(self, t: Any, *, level: float = 0.95, cause: Any = None) -> pd.DataFrame:
+        """The failure rate at each time."""
+        times = as_times(t)
+        index = pd.Index(times, name="time")
+        return self._by_group(
+            lambda p, group: p.hazard(times, group=group, cause=cause), index, level
+        )
+
+    def quantile(self, q: Any, *, level: float = 0.95, cause: Any = None) -> pd.DataFrame:
+        """The time by which the fraction `q` has failed: 0.1 gives the B10 life."""
+        fractions = as_fractions(q)
+        index = pd.Index(fractions, name="q")
+        return self._by_group(
+            lambda p, group: p.quantile(fractions, group=group, cause=cause), index, level
+        )
+
+    def mean_life(self, *, level: float = 0.95, cause: Any = None) -> pd.DataFrame:
+        """The mean time to failure, which is infinite under a heavy enough tail."""
+        table = self._by_group(
+            lambda p, group: p.mean_life(group=group, cause=cause)[:, None],
+            pd.Index(["mean life"]),
+            level,
+        )
+        return table.droplevel(-1) if self._model.data.groups else table
+
+    def cumulative_incidence(self, t: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The chance of failing from each cause by each time, with the other causes acting."""
+        times, causes = as_times(t), self._model.data.causes
+        if not causes:
+            raise DataError("These data have no causes; the incidence is 1 minus survival(t).")
+
+        def curve(p: Parameters, group: Any) -> Array:
+            chances = np.hstack([p.cumulative_incidence(times, c, group=group) for c in causes])
+            return -np.log1p(-np.minimum(chances, 1 - 1e-16))
+
+        index = pd.MultiIndex.from_product([causes, times], names=["cause", "time"])
+        return self._by_group(curve, index, level, lambda total: -np.expm1(-total))
+
+    def _predict(
+        self, function: Any, what: Any, level: float, draws: int, seed: Seed
+    ) -> pd.DataFrame:
+        rng, level = generator(seed), probability(level)
+        parameters = self._parameter_draws(whole(draws, "draws", least=100), rng)
+        return function(self._model.data, parameters, what, level, rng)
+
+    def predict_removed(
+        self, order: Any = None, *, level: float = 0.95, draws: int = 4000, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """When the units removed on each row would have failed: the median time of the `order`-th
+        of them to fail (by default, of every one), with a prediction interval."""
+        return self._predict(prediction.removed_lifetimes, order, level, draws, random_seed)
+
+    def predict_failures(
+        self, t: Any, *, level: float = 0.95, draws: int = 4000, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """How many of the units that were still working when last seen fail by each age `t`: the
+        expected number, with a prediction interval."""
+        return self._predict(prediction.failures_by, t, level, draws, random_seed)
+
+    def predict_test(
+        self,
+        plan: Plan | None = None,
+        *,
+        level: float = 0.95,
+        draws: int = 4000,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """What a new test will show, under `plan` or the data's own: the median number of failures,
+        duration and time of each of the first 200 failures, with prediction intervals.
+
+        An infinite time means that the test may end before that failure.
+        """
+        return self._predict(prediction.next_test, plan, level, draws, random_seed)
+
+    def _shrunk(
+        self,
+        estimates: pd.Series,
+        fit: Fit,
+        guess: Mapping[str, float],
+        weight: float,
+        test_level: float,
+    ) -> pd.DataFrame:
+        rule = Shrinkage(self._model._layout, guess, weight, test_level)
+        p_values = rule.p_values(
+            fit.estimates.to_numpy()[:, None], fit.standard_errors.to_numpy()[:, None]
+        )
+        table = pd.DataFrame(
+            {
+                "estimate": rule.apply(estimates.to_numpy()[:, None], p_values)[:, 0],
+                "unshrunk": estimates.iloc[rule.rows],
+                "guess": rule.guess[:, 0],
+                "p_value": p_values[:, 0],
+                "shrunk": p_values[:, 0] > rule.test_level,
+            }
+        )
+        if untested := list(table.index[table["p_value"].isna()]):
+            warn(f"There is no Wald test for {', '.join(untested)} at a boundary, so no shrinkage.")
+        return table
+
+    def plot(self, kind: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the function of `lt.plots` named `kind`; by default, the survival curve."""
+        from lifetest.plots.dispatch import plot_result
+
+        return plot_result(self, kind, ax=ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file with the result, its data, model and priors. `lt.load` reads it."""
+        from lifetest.models.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(
+            float_format="{:.4g}".format, na_rep="-", index_names=False
+        )
+        return "\n".join([self._headline(), table, *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from lifetest.display import result_html
+
+        return result_html(self)
+
+
+def labelled(values: Any, names: list[str], name: str) -> pd.Series:
+    return pd.Series(values, pd.Index(names, name="parameter"), name=name, dtype=float)
+
+
+def interval_table(ends: Array, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(ends, pd.Index(names, name="parameter"), ["lower", "upper"])

@@ -1,0 +1,153 @@
+"""From a model to its posterior, by each method."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifetest import _compat
+from lifetest.errors import EstimationError, ImproperPosteriorError
+from lifetest.likelihoods.defaults import default_prior
+from lifetest.models import arviz_data
+from lifetest.models.posterior import ENOUGH_DRAWS, Posterior
+from lifetest.models.weighted import WeightedPosterior
+from lifetest.samplers.direct import draw_directly
+from lifetest.samplers.grids import MOST_UNKNOWNS
+from lifetest.samplers.quadrature import Quadrature
+from lifetest.samplers.schemes import importance_draws, run_chains
+from lifetest.samplers.tails import improper_tail
+from lifetest.samplers.target import Target
+
+if TYPE_CHECKING:
+    from lifetest.models.model import Model
+
+_log = logging.getLogger("lifetest")
+
+
+def require_proper(target: Target) -> Target:
+    if (tail := improper_tail(target)[0]) is None:
+        return target
+    likelihood = target.likelihood
+    vague = [i for i, prior in enumerate(target.priors) if not prior.proper]
+    working = ", ".join(
+        f"{target.labels[i]!r}: lt.priors.{default_prior(likelihood, i)}" for i in vague
+    )
+    raise ImproperPosteriorError(
+        f"The posterior is improper: it does not fall off as {tail}, so it has no mean or interval "
+        f"and any draws would be meaningless. These priors work: priors={{{working}}}."
+    )
+
+
+def quadrature_of(target: Target) -> Quadrature:
+    names = ", ".join(target.labels[i] for i in target.objective.unknowns)
+    if target.size > MOST_UNKNOWNS:
+        raise EstimationError(
+            f"Quadrature and the direct sampler handle up to {MOST_UNKNOWNS} linked parameters, "
+            f"besides conjugate ones, and here there are {target.size}: {names}. Use "
+            "model.sample(method='nuts') or model.importance_sample()."
+        )
+    target.require_peak()
+    quadrature = Quadrature(target)
+    if np.isnan(quadrature.log_evidence()[0]):
+        raise unresolved(target)
+    return quadrature
+
+
+def unresolved(target: Target) -> EstimationError:
+    return EstimationError(
+        f"No grid resolves the posterior of {', '.join(target.labels)}: it has a jump, or tails "
+        "too long to cover. Use smooth and more informative priors, or model.sample(method='nuts')."
+    )
+
+
+def automatically(
+    model: Model,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+    options: dict[str, Any],
+) -> Posterior:
+    reason = "a prior is a PyMC distribution"
+    if all(prior._terms() for prior in model._priors):
+        try:
+            posterior = directly(model, shape, rng)
+        except EstimationError as error:
+            reason = str(error).split(". ")[0]
+        else:
+            _log.info("Drawing independently with the direct sampler.")
+            return posterior
+    _log.info("Sampling with NUTS (%s).", reason)
+    return by_nuts(model, shape, tune, rng, options)
+
+
+def directly(model: Model, shape: tuple[int, int], rng: np.random.Generator) -> Posterior:
+    count = shape[0] * shape[1]
+    free = [draw_directly(block, count, rng) for block in model._quadratures]
+    posterior = Posterior._of(model, "direct", model._gather(free).reshape(-1, *shape))
+    # Independent draws have nothing to converge, so their number is all there is to check.
+    if count < ENOUGH_DRAWS:
+        posterior._note(f"{count} draws are too few for accurate intervals. Take thousands.")
+    return posterior
+
+
+def by_chains(
+    model: Model,
+    method: str,
+    proposal: str,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+) -> Posterior:
+    free, statistics = run_chains(model._targets, method, proposal, shape, tune, rng)
+    posterior = Posterior._of(model, _named(method, proposal), model._gather(free), statistics)
+    posterior._check_chains()
+    return posterior
+
+
+def by_nuts(
+    model: Model,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+    options: dict[str, Any],
+) -> Posterior:
+    pm = _compat.pymc()
+    from lifetest.models.pymc_model import build
+
+    defaults = {"nuts_sampler": "pymc", "target_accept": 0.9, "compute_convergence_checks": False}
+    with build(model).pymc:
+        try:
+            idata = pm.sample(
+                shape[1], chains=shape[0], tune=tune, random_seed=rng, **(defaults | options)
+            )
+        except pm.exceptions.SamplingError as error:
+            raise EstimationError(
+                "NUTS could not start, because the posterior density is 0 at its starting point. "
+                "Check that the priors suit the unit of time."
+            ) from error
+    names, values, statistics = arviz_data.flatten(idata)
+    posterior = Posterior._of(
+        model, "nuts", values[[names.index(n) for n in model._layout.names]], statistics
+    )
+    posterior._check_chains()
+    return posterior
+
+
+def by_weights(
+    model: Model, count: int, proposal: str, rng: np.random.Generator
+) -> WeightedPosterior:
+    free, log_weights = zip(
+        *(importance_draws(t, proposal, count, rng) for t in model._targets), strict=True
+    )
+    method = _named("weighted", proposal)
+    posterior = WeightedPosterior._weighted(
+        model, method, model._gather(free), np.sum(log_weights, axis=0)
+    )
+    posterior._check_weights()
+    return posterior
+
+
+def _named(method: str, proposal: str) -> str:
+    return method if proposal == "tuned" else f"{method}, paper's proposal"

@@ -1,0 +1,1 @@
+"""Quadrature, the direct sampler, importance sampling and Markov chains."""

@@ -1,0 +1,149 @@
+"""Posterior moments, intervals and evidence of one block, for a batch of samples.
+
+A sample whose posterior no grid resolves gets NaN.
+"""
+
+import functools
+
+import numpy as np
+from scipy import special
+
+from lifetest._arguments import Array
+from lifetest.families.ranges import Range
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.losses import Loss, log_mean_exp
+from lifetest.samplers import meshes
+from lifetest.samplers.grids import Grid, build_grids
+from lifetest.samplers.marginals import Marginal, multiplier_marginals, outer_marginal
+from lifetest.samplers.tails import moment_is_infinite
+from lifetest.samplers.target import Target
+
+
+class Quadrature:
+    def __init__(self, target: Target, usable: Array | bool = True) -> None:
+        self.target = target
+        self.samples = np.flatnonzero(target.peaked & usable)
+        self._grids: dict[int, list[Grid]] = {}
+        self._marginals: dict[int, list[Marginal]] = {}
+
+    def _blank(self, *shape: int) -> Array:
+        return np.full((self.target.likelihood.size, *shape), np.nan)
+
+    def grids(self, first: int = 0) -> list[Grid]:
+        if first not in self._grids:
+            self._grids[first] = build_grids(self.target, first, self.samples)
+        return self._grids[first]
+
+    def _grids_for(self, i: int) -> list[Grid]:
+        unknowns = self.target.objective.unknowns
+        return self.grids(unknowns.index(i) if i in unknowns else 0)
+
+    def log_evidence(self, first: int = 0) -> Array:
+        found = self._blank()
+        for grid in self.grids(first):
+            found[grid.samples] = grid.log_integral
+        return found
+
+    @functools.cached_property
+    def error(self) -> Array:
+        """The relative error of the integral: how far its grids disagree, or if that is less, the
+        square of the ripple left on them."""
+        axes = range(max(self.target.size, 1))
+        error = np.ptp([self.log_evidence(first) for first in axes], axis=0)
+        for grid in self.grids() if self.target.size else []:
+            outer = grid.weights.sum(axis=2)
+            left = meshes.ripple(outer) ** 2 + meshes.edge_mass(outer)
+            error[grid.samples] = np.maximum(error[grid.samples], left)
+        return error
+
+    @property
+    def resolved(self) -> Array:
+        return self.error < 2e-4
+
+    def marginals(self, i: int) -> list[Marginal]:
+        if i not in self._marginals:
+            objective, found = self.target.objective, []
+            for grid in self._grids_for(i):
+                if i in objective.collapsed:
+                    row = objective.collapsed.index(i)
+                    found += multiplier_marginals(grid, row, objective.shapes[row, grid.samples])
+                else:
+                    found.append(outer_marginal(grid, self.target.likelihood.parameters[i].range))
+            self._marginals[i] = found
+        return self._marginals[i]
+
+    def interval(self, i: int, level: float, method: str) -> Array:
+        ends = self._blank(2)
+        for marginal in self.marginals(i):
+            read = marginal.hpd if method == "hpd" else marginal.equal_tailed
+            ends[marginal.samples] = read(level)
+        return ends
+
+    def _log_terms(self, grid: Grid, i: int, kind: str, c: float) -> Array:
+        """At each node, the log of x^c or exp(c x), or for a multiplier, of their mean there."""
+        objective = self.target.objective
+        if i not in objective.collapsed:
+            bounds, free = self.target.likelihood.parameters[i].range, grid.outer[..., None]
+            return c * (bounds.log_natural(free) if kind == "log" else bounds.natural(free))
+        row = objective.collapsed.index(i)
+        shape, rate = objective.shapes[row, grid.samples, None, None], grid.rates[..., row]
+        if kind == "log":
+            return np.log(special.poch(shape, c)) - c * np.log(rate)
+        return -shape * np.log1p(-c / rate)
+
+    def log_moment(self, i: int, kind: str, c: float) -> Array:
+        """log E[x^c] for the kind "log", or log E[exp(c x)] for "linear"; it may be infinite."""
+        found, again = self._blank(), np.zeros(self.target.likelihood.size, dtype=bool)
+        for grid in self._grids_for(i):
+            with np.errstate(all="ignore"):
+                terms = self._log_terms(grid, i, kind, c)
+                weights = grid.weights if terms.shape[2] > 1 else grid.weights.sum(2, keepdims=True)
+                flat = (array.reshape(len(grid.samples), -1) for array in (terms, weights))
+                found[grid.samples] = moment = log_mean_exp(*flat)
+                if grid.meshes:
+                    ratio = np.exp(np.minimum(terms - moment[:, None, None], 700))
+                    tilted = np.where(grid.weights > 0, grid.weights * ratio, 0.0)
+                    faults = grid.faults(tilted, meshes.SUM_RIPPLE, 1e-6)
+                    # Nodes left out for lack of mass may be just where the moment has its own.
+                    thin = np.where(grid.weights < 1e-17, tilted, 0.0).sum(axis=(1, 2)) > 1e-6
+                    again[grid.samples] = np.any(faults, axis=(0, 1)) | thin
+        infinite = moment_is_infinite(self.target, i, kind, c) & ~np.isnan(self.log_evidence())
+        if (redo := np.flatnonzero(again & ~infinite)).size:
+            found[redo] = self._log_moment_by_evidence(redo, (i, kind, c))
+        return np.where(infinite, np.inf, found)
+
+    def _log_moment_by_evidence(self, samples: Array, tilt: tuple[int, str, float]) -> Array:
+        """A moment that lies beyond the grid is a ratio of two integrals, each on its own grid."""
+        likelihood = self.target.likelihood
+        if likelihood.size > 1:
+            likelihood = Likelihood(
+                likelihood.layout, likelihood.block, likelihood.records.take(samples)
+            )
+        tilted = Quadrature(Target(likelihood, self.target.priors, tilt))
+        return tilted.log_evidence() - self.log_evidence()[samples]
+
+    def _real_moment(self, i: int, power: int, about: Array) -> Array:
+        found = self._blank()
+        for grid in self._grids_for(i):
+            terms = grid.weights.sum(axis=2) * (grid.outer - about[grid.samples, None]) ** power
+            settled = meshes.edge_mass(np.abs(terms)) < 1e-5 * np.abs(terms).sum(axis=1)
+            found[grid.samples] = np.where(settled, terms.sum(axis=1), np.nan)
+        return found
+
+    def estimate(self, i: int, loss: Loss) -> Array:
+        real = self.target.likelihood.parameters[i].range is Range.REAL
+        if loss._tilt is None:
+            if real:
+                return self._real_moment(i, 1, np.zeros(self.target.likelihood.size))
+            with np.errstate(over="ignore"):
+                return np.exp(self.log_moment(i, "log", 1.0))
+        if real and loss._tilt[0] == "log":
+            return self._blank()
+        return loss._from_log_moment(self.log_moment(i, *loss._tilt))
+
+    def standard_deviation(self, i: int, mean: Array) -> Array:
+        if self.target.likelihood.parameters[i].range is Range.REAL:
+            return np.sqrt(self._real_moment(i, 2, mean))
+        with np.errstate(all="ignore"):
+            excess = np.expm1(self.log_moment(i, "log", 2.0) - 2 * np.log(mean))
+            return np.where(np.isinf(mean), np.inf, mean * np.sqrt(excess))

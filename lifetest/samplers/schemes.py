@@ -1,0 +1,129 @@
+"""A block's proposals, the papers' or tuned ones, and the samplers made from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.errors import DataError, EstimationError
+from lifetest.families import BUILT_IN
+from lifetest.families.hints import Totals
+from lifetest.priors import Beta, Gamma, Prior
+from lifetest.samplers.chains import CANDIDATES, Chain, CoordinateChain, IndependenceChain
+from lifetest.samplers.proposals import Independent, Proposal, adapt, log_weights_of, student
+from lifetest.samplers.target import Target
+
+_PAPER_CANDIDATES = 50
+
+
+def exact_proposal(target: Target) -> Independent | None:
+    """The posterior of the unknowns itself, where it has a closed form."""
+    if not target.size:
+        return Independent([])
+    prior, settings = target.priors[0], target.likelihood.settings
+    if target.likelihood.block.components or not isinstance(prior, Beta):
+        return None
+    return Independent([Beta(prior.a + settings["removed"][0], prior.b + settings["kept"][0])])
+
+
+def paper_proposal(target: Target, method: str) -> Independent:
+    likelihood, parts = target.likelihood, []
+    for i in target.objective.unknowns:
+        label, name = likelihood.parameters[i].label, likelihood.parameters[i].name
+        users = [k for k, c in enumerate(likelihood.structure.components) if i in c.slots]
+        family, slots, _ = likelihood.structure.components[users[0]] if users else (None, (), ())
+        rule = family and getattr(family._hints, f"{method}_proposals")
+        if family is None or rule is None:
+            have = [n for n, f in BUILT_IN.items() if getattr(f._hints, f"{method}_proposals")]
+            raise DataError(
+                f"The papers give no proposal for {label}: they cover only the {' and '.join(have)} "
+                "families, under gamma and beta priors. Use proposal='tuned'."
+            )
+        totals = Totals(*np.sum([likelihood.totals[k] for k in users], axis=0)[:, 0])
+        priors = {
+            n: target.priors[s] for n, s in zip(family._names, slots, strict=True) if s is not None
+        }
+        offered = rule(totals, lambda name, priors=priors: _hyperparameters(priors, name))
+        if name not in offered:
+            raise DataError(
+                f"The paper draws {label} exactly, which needs a gamma prior on it, exact failure times and known causes. Use proposal='tuned'."
+            )
+        kind, first, second = offered[name]
+        parts.append((Gamma if kind == "gamma" else Beta)(first, second))
+        if not parts[-1].proper:
+            raise EstimationError(
+                f"With these priors the paper's proposal for {label} is {parts[-1]}, which is not a "
+                "distribution. Use positive hyperparameters, or proposal='tuned'."
+            )
+    return Independent(parts)
+
+
+def _hyperparameters(priors: dict[str, Prior], name: str) -> tuple[float, ...]:
+    prior = priors.get(name)
+    if prior is None:
+        return 1.0, 1.0  # a fixed parameter, whose proposal is never used
+    if not isinstance(prior, Gamma | Beta):
+        raise DataError(
+            f"The paper's proposal is built from a gamma or beta prior, but {name} has {prior}. "
+            "Give it one through priors=, or use proposal='tuned'."
+        )
+    return tuple(prior._arguments().values())
+
+
+def proposal_for(target: Target, method: str, kind: str, rng: np.random.Generator) -> Proposal:
+    if (exact := exact_proposal(target)) is not None:
+        return exact
+    if kind == "paper":
+        return paper_proposal(target, method)
+    target.require_peak()
+    return adapt(target.objective.value, student(target.mode.point[:, 0], target.root[0]), rng)
+
+
+def chain_for(target: Target, method: str, kind: str, rng: np.random.Generator) -> Chain:
+    proposal: Any = proposal_for(target, method, kind, rng)
+    if kind == "tuned" or exact_proposal(target) is not None:
+        return IndependenceChain(target.objective.value, proposal, method, CANDIDATES[method])
+    if method == "metropolis" and target.size > 1:
+        return CoordinateChain(target.objective.value, proposal)
+    candidates = 1 if method == "metropolis" else _PAPER_CANDIDATES
+    return IndependenceChain(target.objective.value, proposal, method, candidates)
+
+
+def run_chains(
+    targets: Sequence[Target],
+    method: str,
+    kind: str,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+) -> tuple[list[Array], dict[str, Array]]:
+    """For each block, free values by parameter, chain and draw; and the chains' statistics."""
+    chains, draws = shape
+    found, statistics = [], []
+    for target in targets:
+        if (exact := exact_proposal(target)) is not None:
+            points = exact.draw(rng, chains * draws)
+        else:
+            target.require_peak()
+            chain = chain_for(target, method, kind, rng)
+            # Scattered starts let R-hat see a chain that cannot move.
+            starts = target.mode.point + target.root[0] @ rng.standard_normal((target.size, chains))
+            runs = [chain.run(start, tune + draws, rng) for start in starts.T]
+            points = np.hstack([run.points[:, tune:] for run in runs])
+            statistics.append([[run.acceptance[tune:], run.weight_ess[tune:]] for run in runs])
+        found.append(target.complete(points, rng).reshape(-1, chains, draws))
+    if not statistics:
+        return found, {"acceptance": np.ones(shape)}
+    worst = min(np.array(statistics), key=lambda block: block[:, 0].mean())
+    return found, {"acceptance": worst[:, 0], "weight_ess": worst[:, 1]}
+
+
+def importance_draws(
+    target: Target, kind: str, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The block's free values drawn from its proposal, and their log weights."""
+    proposal = proposal_for(target, "importance", kind, rng)
+    points = proposal.draw(rng, count)
+    log_weights = log_weights_of(target.objective.value, proposal, points) + target.log_constant
+    return target.complete(points, rng), log_weights

@@ -1,0 +1,97 @@
+"""The posterior of one block, as every sampler sees it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.errors import EstimationError
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.newton import Outcome, Summit, highest_summit
+from lifetest.likelihoods.objective import Objective
+from lifetest.priors import Prior, log_gamma_draws
+
+
+class Target:
+    """A density over the unknowns of `objective`, on the free scale; multipliers follow by Gibbs."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        priors: Sequence[Prior],
+        tilt: tuple[int, str, float] | None = None,
+    ) -> None:
+        self.likelihood, self.priors = likelihood, priors
+        self.objective = Objective(likelihood.condensed, priors, tilt=tilt)
+        self.mode: Summit = highest_summit(self.objective)
+        self.log_constant = self.objective.log_constant
+        if likelihood.condensed is not likelihood and self.peaked[0]:
+            self._verify(Objective(likelihood, priors, tilt=tilt))
+
+    def _verify(self, exact: Objective) -> None:
+        """Keep the condensed data only if they give the exact posterior around the mode."""
+        spread = 4 * self.root[0]
+        points = self.mode.point + np.hstack([np.zeros((len(spread), 1)), spread, -spread])
+        with np.errstate(invalid="ignore"):
+            gap = exact.value(points) - self.objective.value(points)
+        if np.nanmax(np.abs(gap - gap[0])) < 1e-4:
+            self.log_constant = self.log_constant + gap[0]
+        else:
+            self.objective, self.mode = exact, highest_summit(exact)
+
+    @property
+    def size(self) -> int:
+        return len(self.objective.unknowns)
+
+    @property
+    def labels(self) -> list[str]:
+        return [parameter.label for parameter in self.likelihood.parameters]
+
+    @functools.cached_property
+    def peaked(self) -> Array:
+        return (self.mode.outcome == Outcome.PEAK) & (self.objective.shapes > 0).all(axis=0)
+
+    @functools.cached_property
+    def root(self) -> Array:
+        """For each sample, a square root of the covariance of Laplace's approximation."""
+        return covariance_root(self.mode.hessian)
+
+    def require_peak(self) -> None:
+        if not self.peaked[0]:
+            raise EstimationError(
+                f"The posterior of {', '.join(self.labels)} has no clear peak that can be computed. "
+                "Use more informative priors, fix a parameter, or choose a simpler family."
+            )
+
+    def complete(
+        self, points: Array, rng: np.random.Generator, rates: Array | None = None
+    ) -> Array:
+        """All the block's free values: the points, and a draw of each multiplier given them."""
+        objective = self.objective
+        free = np.empty((len(self.priors), points.shape[1]))
+        free[objective.unknowns] = points
+        if objective.collapsed:
+            rates = objective.value_and_rates(points)[1] if rates is None else rates
+            with np.errstate(divide="ignore", invalid="ignore"):
+                draws = log_gamma_draws(rng, objective.shapes, rates.shape)
+                free[list(objective.collapsed)] = draws - np.log(rates)
+        return free
+
+
+def covariance_root(hessian: Array) -> Array:
+    """Matrices R, stacked along the first axis, with R R' the inverse of minus the Hessian.
+
+    Where that is not positive definite, R is still finite and regular.
+    """
+    matrices = np.nan_to_num(-hessian.transpose(2, 0, 1), nan=1.0, posinf=1.0, neginf=1.0)
+    scale = np.sqrt(np.abs(np.einsum("nii->ni", matrices)) + 1e-200)
+    if len(hessian) < 2:
+        return (1 / scale)[:, :, None] * np.ones(len(hessian))
+    scaled = np.clip(matrices / scale[:, None] / scale[:, :, None], -1, 1)
+    curvature, axes = np.linalg.eigh(scaled)
+    # The symmetric root, unlike the eigenvectors, changes smoothly from one matrix to the next.
+    root = (axes / np.sqrt(np.abs(curvature) + 1e-15)[:, None]) @ axes.transpose(0, 2, 1)
+    return root / scale[:, :, None]
