@@ -100,3 +100,8 @@ class ChainHooks:
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self._start_chain(rng)
+
+
+def call_random(op: Any, inputs: list[Any]) -> Any:
+    """A random variable of `op`. Calling the op itself is deprecated in PyTensor 3."""
+    return op.make_node(None, None, *inputs).outputs[1]

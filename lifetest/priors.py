@@ -172,8 +172,8 @@ def as_prior(given: Any, bounds: Range, label: str) -> Prior:
         return given
     if getattr(given, "owner", None) is None:
         raise DataError(
-            f"The distribution for {label} must come from lt.priors, as lt.priors.Gamma(1, 2) does, "
-            f"or from PyMC, as pm.HalfNormal.dist(1) does; got {given!r}."
+            f"The distribution for {label} must come from lt.priors, as lt.priors.Gamma(1, 2) "
+            f"does, or from PyMC, as pm.HalfNormal.dist(1) does; got {given!r}."
         )
     from lifetest._pymc_priors import PymcPrior
 

@@ -55,7 +55,8 @@ def vector(values: Any, name: str, rows: int | None = None) -> Array:
         raise DataError(f"There are no rows: {name} is empty.")
     if len(array) > MAX_ROWS:
         raise DataError(
-            f"There are {len(array):,} rows; the limit is {MAX_ROWS:,}. Merge equal rows into counts."
+            f"There are {len(array):,} rows; the limit is {MAX_ROWS:,}. Merge equal rows into "
+            "counts."
         )
     return array
 
@@ -120,7 +121,7 @@ def _natural_order(name: str) -> list[Any]:
 def _distinct(values: Any, name: str, rows: int) -> tuple[Array, list[Any], list[str]]:
     """Each row's index into the distinct values (None if missing), and any declared categories."""
     array = vector(values, name, rows)
-    if array.dtype == object and any(isinstance(v, set | list) for v in array):
+    if array.dtype == object and {set, list} & set(map(type, array)):
         hashable = (tuple(v) if isinstance(v, set | list) else v for v in array)
         array = np.fromiter(hashable, dtype=object, count=rows)
     codes, distinct = pd.factorize(array)
@@ -142,13 +143,14 @@ def _ordered(found: set[str], declared: Sequence[str], name: str) -> tuple[str, 
 
 def groups(values: Any, rows: int, known: Sequence[str] = ()) -> tuple[Array, tuple[str, ...]]:
     """Each row's group code, and the group names."""
-    index, distinct, _ = _distinct(values, "groups", rows)
+    index, distinct, declared = _distinct(values, "groups", rows)
     texts = np.array(["" if value is None else label(value) for value in distinct], dtype=object)
     reject((texts == "")[index], index, "the group is missing. Every row needs one.")
     if known:
         fault = f"the group {{}} is not one of those in removals ({', '.join(known)})."
         reject(~np.isin(texts, known)[index], texts[index], fault)
-    names = _ordered(set(texts) - {""}, known, "groups")
+    found = set(texts) - {""}
+    names = _ordered(found, known or [name for name in declared if name in found], "groups")
     return np.array([names.index(text) if text else 0 for text in texts])[index], names
 
 
@@ -161,11 +163,11 @@ def _candidates(value: Any) -> frozenset[str]:
 
 
 def causes(values: Any, fails: Array) -> tuple[Array, tuple[str, ...], tuple[tuple[int, ...], ...]]:
-    """Each row's cause code, the cause names and the masks. Rows without a failure have no cause."""
+    """Each row's cause code, the cause names and the masks. Only failures have a cause."""
     index, distinct, declared = _distinct(values, "causes", len(fails))
     named = {i: _candidates(distinct[i]) for i in np.unique(index[fails])}
     # A category seen only on censored rows, such as "none", is not a cause.
-    unused = {label(distinct[i]) for i in np.unique(index) if i not in named}
+    unused = {label(distinct[i]) for i in set(np.unique(index)) - {*named, len(distinct) - 1}}
     kept = [c for c in declared if _candidates(c) == {c} and c not in unused]
     names = _ordered(set().union(*named.values()), kept, "causes")
     if len(names) < 2:

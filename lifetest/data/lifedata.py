@@ -211,11 +211,14 @@ class LifeData:
         fails, count = rows.failed > 0, (rows.failed + rows.all_removed).astype(int)
         table: dict[str, Any] = {"time": rows.time}
         if rows.lower is not None:
-            table = {"lower": rows.lower, "upper": np.where(fails, rows.time, np.inf)}
+            bounded = fails | (rows.lower < rows.time)
+            table = {"lower": rows.lower, "upper": np.where(bounded, rows.time, np.inf)}
+        # Categories keep the labels' order, and those that no row has.
         if rows.group is not None:
-            table["group"] = np.array(labels.groups, dtype=object)[rows.group]
+            table["group"] = pd.Categorical.from_codes(rows.group, labels.groups)
         if rows.cause is not None:
-            table["cause"] = pd.Series(np.array(labels.cause_names)[rows.cause]).where(fails)
+            codes = np.where(fails, rows.cause, -1)
+            table["cause"] = pd.Categorical.from_codes(codes, labels.cause_names)
         if self._design == "joint":
             removed = zip(labels.groups, rows.removed.T.astype(int), strict=True)
             table.update({f"removed_{group}": column for group, column in removed})

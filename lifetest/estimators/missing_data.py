@@ -103,7 +103,7 @@ class MissingData:
         return free if np.isfinite(free).all() else None
 
     def information(self, free: Array) -> Information:
-        """Louis's principle: what the complete sample would tell, less the variance of its score."""
+        """Louis's principle: the complete sample's information, less the variance of its score."""
         imputed, counts = self.impute(free), self.removed.removed
         chance, origin = imputed.rows.failed, imputed.origin
         units = replace(imputed.rows, failed=np.ones(len(origin)), entry=None).map(

@@ -47,9 +47,9 @@ def removed_lifetimes(
     each = counts if wanted is None else np.searchsorted(wanted, counts, side="right")
     if not 0 < each.sum() <= MOST_PREDICTIONS:
         raise DataError(
-            f"That asks for {each.sum():,} predictions, and there must be 1 to {MOST_PREDICTIONS:,}. "
-            f"Choose with order=; at most {counts.max():,} units were removed at once. "
-            "predict_failures() predicts how many fail by a given time."
+            f"That asks for {each.sum():,} predictions, and there must be 1 to "
+            f"{MOST_PREDICTIONS:,}. Choose with order=; at most {counts.max():,} units were "
+            "removed at once. predict_failures() predicts how many fail by a given time."
         )
     table = table.loc[table.index.repeat(each)]
     position = table.groupby(level=0).cumcount().to_numpy()

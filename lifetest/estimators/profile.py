@@ -11,7 +11,7 @@ from lifetest.likelihoods.objective import Objective
 
 
 def profile_intervals(likelihood: Likelihood, free: Array, errors: Array, level: float) -> Array:
-    """The free ends of each of a block's intervals; infinite where the profile never falls enough."""
+    """The free ends of a block's intervals; infinite where the profile never falls enough."""
     objective = Objective(likelihood.condensed, collapse=False)
     floor = objective.value(free[:, None])[0] - special.ndtri((1 + level) / 2) ** 2 / 2
     steps = np.nan_to_num(errors, nan=1.0).clip(1e-9, None)

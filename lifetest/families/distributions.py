@@ -46,7 +46,7 @@ class LifetimeRV(RandomVariable):
         return Lifetime([FamilyRisk(self.family, values)]).inverse(rng.standard_exponential(size))
 
 
-def _tensor(family: Family, which: str, x: Any, values: Any) -> Any:
+def formula(family: Family, which: str, x: Any, values: Any) -> Any:
     return to_tensor(family._formulas[which], dict(zip(family._inputs, (x, *values), strict=True)))
 
 
@@ -66,28 +66,28 @@ def _inside(t: Any) -> Any:
 
 
 def cumulative_hazard(family: Family, t: Any, values: Any) -> Any:
-    total = _tensor(family, "cumulative_hazard", _inside(t), values)
+    total = formula(family, "cumulative_hazard", _inside(t), values)
     return pt.switch(t <= 0, 0.0, pt.switch(t < np.inf, total, t))
 
 
 def log_hazard(family: Family, t: Any, values: Any) -> Any:
     if family._fails_at_zero:
-        return _tensor(family, "log_hazard", pt.switch(pt.eq(t, 0), t, _inside(t)), values)
+        return formula(family, "log_hazard", pt.switch(pt.eq(t, 0), t, _inside(t)), values)
     # The hazard behaves as a power of t near 0, and the power decides between its three limits.
-    near, nearer = (_tensor(family, "log_hazard", as_double(x), values) for x in (1e-100, 1e-200))
+    near, nearer = (formula(family, "log_hazard", as_double(x), values) for x in (1e-100, 1e-200))
     limit = pt.switch(
         pt.abs(nearer - near) < 1e-9, nearer, pt.switch(nearer > near, np.inf, -np.inf)
     )
-    inside = _tensor(family, "log_hazard", _inside(t), values)
+    inside = formula(family, "log_hazard", _inside(t), values)
     return pt.switch(pt.eq(t, 0), disconnected_grad(limit), inside)
 
 
 def _inverse(family: Family, level: Any, values: Any) -> Any:
     if "inverse" in family._formulas:
-        return _tensor(family, "inverse", level, values)
+        return formula(family, "inverse", level, values)
 
     def halve(y: Any, width: Any, level: Any, *values: Any) -> tuple[Any, Any]:
-        below = _tensor(family, "cumulative_hazard", pt.exp(y + width), values) < level
+        below = formula(family, "cumulative_hazard", pt.exp(y + width), values) < level
         return pt.switch(below, y + width, y), width / 2
 
     low, high = LOG_TIME_RANGE
@@ -102,8 +102,8 @@ def _inverse(family: Family, level: Any, values: Any) -> Any:
     )
     # One Newton step from the bisected root carries the gradient.
     t = disconnected_grad(pt.exp(path[-1]))
-    miss = _tensor(family, "cumulative_hazard", t, values) - level
-    root = t - miss * pt.exp(-_tensor(family, "log_hazard", t, values))
+    miss = formula(family, "cumulative_hazard", t, values) - level
+    root = t - miss * pt.exp(-formula(family, "log_hazard", t, values))
     return pt.switch((level > 0) & (level < np.inf), root, level)
 
 

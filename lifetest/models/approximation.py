@@ -71,7 +71,8 @@ def lindley(model: Model, loss: Loss, parameters: Any) -> pd.Series:
     ]
     if told:
         warn(
-            f"Lindley's approximation {', and '.join(told)}. Use model.integrate() or model.sample()."
+            f"Lindley's approximation {', and '.join(told)}. Use model.integrate() or "
+            "model.sample()."
         )
     return labelled(found[wanted], [layout.names[i] for i in wanted], "estimate")
 

@@ -25,7 +25,8 @@ def flatten(idata: Any) -> tuple[list[str], Array, dict[str, Array]]:
     groups = _compat.groups_of(idata) if hasattr(idata, "posterior") else {}
     if "posterior" not in groups:
         raise DataError(
-            f"Expected ArviZ data with a posterior, as pm.sample returns, not {type(idata).__name__}."
+            "Expected ArviZ data with a posterior, as pm.sample returns, not "
+            f"{type(idata).__name__}."
         )
     names, values = [], []
     for name, variable in groups["posterior"].data_vars.items():

@@ -25,9 +25,9 @@ def require_maximum(likelihoods: list[Likelihood], maximum: Maximum) -> None:
             times = likelihood.tables[f"failures {k}"].time
             if times.size and times.min() >= likelihood.totals[k].longest[0]:
                 raise EstimationError(
-                    f"The likelihood is unbounded: for {_whose(likelihood.layout, component)}, every "
-                    f"failure is at the last time on test ({times.min():g}), so an ever narrower "
-                    f"distribution fits ever better and {names} have no estimate. {fix}"
+                    f"The likelihood is unbounded: for {_whose(likelihood.layout, component)}, "
+                    f"every failure is at the last time on test ({times.min():g}), so an ever "
+                    f"narrower distribution fits ever better and {names} have no estimate. {fix}"
                 )
         if status == Status.UNIDENTIFIED:
             raise EstimationError(
@@ -67,7 +67,10 @@ def explain(layout: Layout, maximum: Maximum, block: Block) -> str:
             if estimates[odd[0]]
             else "no unit was removed early"
         )
-        return f"The estimate of p is {estimates[odd[0]]:g}, since {how}. It has no standard error; use a profile interval."
+        return (
+            f"The estimate of p is {estimates[odd[0]]:g}, since {how}. It has no standard error; "
+            "use a profile interval."
+        )
     moves = [
         f"{layout.names[i]} goes to {estimates[i]:g}" for i in odd if not np.isnan(estimates[i])
     ]
@@ -81,11 +84,12 @@ def explain(layout: Layout, maximum: Maximum, block: Block) -> str:
         elif limit := simpler.get(layout.labels.components[k]):
             values = ", ".join(f"{name} = {value:.6g}" for name, value in limit[1].items())
             parts.append(
-                f"For {_whose(layout, k)} the best fit is the limit, the {limit[0]} distribution with {values}."
+                f"For {_whose(layout, k)} the best fit is the limit, the {limit[0]} distribution "
+                f"with {values}."
             )
     parts.append(
         "The log-likelihood and the curves are the limit's. There are no standard errors or Wald "
-        f"intervals for {', '.join(layout.names[i] for i in odd)}, and all others take the limit as "
-        "given; profile intervals and model.sample() do not."
+        f"intervals for {', '.join(layout.names[i] for i in odd)}, and all others take the limit "
+        "as given; profile intervals and model.sample() do not."
     )
     return " ".join(parts)

@@ -57,13 +57,15 @@ def likelihood_ratio(
         )
     if (df := full._size - restricted._size) <= 0:
         raise DataError(
-            f"The restricted fit comes first and must have fewer parameters; it has {restricted._size} "
-            f"against {full._size}. For models that are not nested, use lt.compare_families or AIC."
+            "The restricted fit comes first and must have fewer parameters; it has "
+            f"{restricted._size} against {full._size}. For models that are not nested, use "
+            "lt.compare_families or AIC."
         )
     statistic, alike = 2 * (full.loglik - restricted.loglik), small.families == large.families
     if statistic < -1e-6 * (1 + abs(full.loglik) / 1e3) or (alike and not _restricts(small, large)):
         raise DataError(
-            "The models are not nested: the full one does not contain the restricted one. Compare their AIC."
+            "The models are not nested: the full one does not contain the restricted one. Compare "
+            "their AIC."
         )
     statistic = max(statistic, 0.0)
     if resamples is None and alike and "boundary" not in (restricted.status, full.status):

@@ -136,7 +136,8 @@ class Fit(Result):
         if function is not None and np.isnan(found.error).any():
             names = np.array(self._names(function))[np.isnan(found.error[:, 0])]
             warn(
-                f"{', '.join(names)} has no settled value at this fit, which is at a boundary or outside the function's domain."
+                f"{', '.join(names)} has no settled value at this fit, which is at a boundary or "
+                "outside the function's domain."
             )
 
     def interval(
@@ -204,7 +205,8 @@ class Fit(Result):
         data, rng = self.model.data, generator(random_seed)
         if data._records.lower is not None:
             raise DataError(
-                "These tests need exact failure times. For inspection data use lt.compare_families or lt.likelihood_ratio."
+                "These tests need exact failure times. For inspection data use lt.compare_families "
+                "or lt.likelihood_ratio."
             )
         seen = goodness.distances(data._records.take(None), self._fitted)
         exceeded, statuses = np.zeros(seen.shape[:2]), []
@@ -259,14 +261,18 @@ class Fit(Result):
         return wald.fitted_parameters(self._layout, refits.take(refits.status <= Status.BOUNDARY))
 
     def _headline(self) -> str:
-        return f"Maximum likelihood ({self.method}): {self.status}, log-likelihood {self.loglik:.6g}, AIC {self.aic:.6g}"
+        return (
+            f"Maximum likelihood ({self.method}): {self.status}, log-likelihood {self.loglik:.6g}, "
+            f"AIC {self.aic:.6g}"
+        )
 
 
 def report_resamples(status: Array, *, boundary_matters: bool = True) -> dict[str, int]:
     counts = bootstrap.tally(status)
     if counts["failed"] or (counts["boundary"] and boundary_matters):
         warn(
-            f"Of {counts['resamples']} bootstrap resamples, {counts['boundary']} reached a boundary "
-            f"and count at their limit; {counts['failed']} had no maximum and cannot count."
+            f"Of {counts['resamples']} bootstrap resamples, {counts['boundary']} reached a "
+            f"boundary and count at their limit; {counts['failed']} had no maximum and cannot "
+            "count."
         )
     return counts

@@ -107,13 +107,15 @@ class Posterior(Result):
             )
         if table["r_hat"].isna().any():
             faults.append(
-                f"the chains of {table['r_hat'].isna().idxmax()} never move, or are too short to check"
+                f"the chains of {table['r_hat'].isna().idxmax()} never move, or are too short to "
+                "check"
             )
         if (r_hat := table["r_hat"]).max() > MOST_R_HAT:
             faults.append(f"R-hat is {r_hat.max():.4g} for {r_hat.idxmax()} (above {MOST_R_HAT})")
         if (ess := table[["ess_bulk", "ess_tail"]].min(axis=1)).min() < ENOUGH_DRAWS:
             faults.append(
-                f"the effective sample size is {ess.min():.0f} for {ess.idxmin()} (below {ENOUGH_DRAWS})"
+                f"the effective sample size is {ess.min():.0f} for {ess.idxmin()} (below "
+                f"{ENOUGH_DRAWS})"
             )
         if divergences := int(np.sum(self._statistics.get("diverging", 0))):
             faults.append(f"{divergences} transitions diverged")

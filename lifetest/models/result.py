@@ -47,7 +47,7 @@ class Result(abc.ABC):
 
     @abc.abstractmethod
     def _band(self, curve: Curve, level: float, to_probability: Transform) -> Array:
-        """Rows of estimate, lower and upper for a positive quantity, or a probability made of it."""
+        """Rows of estimate, lower and upper for a positive quantity, or its probability."""
 
     @abc.abstractmethod
     def _parameter_draws(self, count: int, rng: np.random.Generator) -> Parameters:

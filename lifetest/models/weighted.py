@@ -30,7 +30,8 @@ class WeightedPosterior(Posterior):
     def _weighted(cls, model: Model, method: str, values: Array, log_weights: Array) -> Self:
         if not np.isfinite(log_weights).any():
             raise EstimationError(
-                "Every importance weight is 0: the proposal misses the posterior. Use proposal='tuned', or model.integrate()."
+                "Every importance weight is 0: the proposal misses the posterior. Use "
+                "proposal='tuned', or model.integrate()."
             )
         posterior = cls._of(model, method, values[:, None])
         posterior._log_weights, posterior.weights = log_weights, normalised(log_weights)
@@ -54,8 +55,8 @@ class WeightedPosterior(Posterior):
         ):
             return
         self._note(
-            f"The importance weights have collapsed: {count:,} draws are worth {size:.3g} (Pareto k "
-            f"= {self.pareto_k or 0:.2f}). Do not use this result. Use proposal='tuned' with "
+            f"The importance weights have collapsed: {count:,} draws are worth {size:.3g} (Pareto "
+            f"k = {self.pareto_k or 0:.2f}). Do not use this result. Use proposal='tuned' with "
             "thousands of draws, model.integrate() or model.sample()."
         )
 
@@ -81,7 +82,10 @@ class WeightedPosterior(Posterior):
 
     def _headline(self) -> str:
         shape = "" if self.pareto_k is None else f", Pareto k {self.pareto_k:.2f}"
-        return f"Posterior ({self.method}): {len(self.weights):,} draws worth {self.effective_size:,.0f}{shape}"
+        return (
+            f"Posterior ({self.method}): {len(self.weights):,} draws worth "
+            f"{self.effective_size:,.0f}{shape}"
+        )
 
 
 def chen_shao(values: Array, weights: Array, level: float) -> Array:

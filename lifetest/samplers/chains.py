@@ -69,7 +69,16 @@ def resampling_moves(
     return flat, (states == rows).astype(float)
 
 
-MOVES = {"metropolis": metropolis_moves, "importance": resampling_moves}
+def moves(
+    method: str, points: Array, log_weights: Array, length: int, rng: np.random.Generator
+) -> Stretch:
+    """A stretch through the candidates in `points`, whose last column is the start."""
+    rows = log_weights[:-1].reshape(length, -1)
+    move = metropolis_moves if method == "metropolis" else resampling_moves
+    states, acceptance = move(log_weights[-1], rows, rng)
+    return Stretch(points[:, states], acceptance, _weight_ess(rows))
+
+
 CANDIDATES = {"metropolis": 3, "importance": 10}
 
 
@@ -82,9 +91,7 @@ class IndependenceChain(NamedTuple):
     def run(self, start: Array, length: int, rng: np.random.Generator) -> Stretch:
         points = np.column_stack([self.proposal.draw(rng, length * self.candidates), start])
         log_weights = log_weights_of(self.target, self.proposal, points)
-        rows = log_weights[:-1].reshape(length, -1)
-        states, acceptance = MOVES[self.method](log_weights[-1], rows, rng)
-        return Stretch(points[:, states], acceptance, _weight_ess(rows))
+        return moves(self.method, points, log_weights, length, rng)
 
 
 class CoordinateChain(NamedTuple):

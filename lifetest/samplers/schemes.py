@@ -37,8 +37,8 @@ def paper_proposal(target: Target, method: str) -> Independent:
         if family is None or rule is None:
             have = [n for n, f in BUILT_IN.items() if getattr(f._hints, f"{method}_proposals")]
             raise DataError(
-                f"The papers give no proposal for {label}: they cover only the {' and '.join(have)} "
-                "families, under gamma and beta priors. Use proposal='tuned'."
+                f"The papers give no proposal for {label}: they cover only the "
+                f"{' and '.join(have)} families, under gamma and beta priors. Use proposal='tuned'."
             )
         totals = Totals(*np.sum([likelihood.totals[k] for k in users], axis=0)[:, 0])
         priors = {
@@ -47,14 +47,15 @@ def paper_proposal(target: Target, method: str) -> Independent:
         offered = rule(totals, lambda name, priors=priors: _hyperparameters(priors, name))
         if name not in offered:
             raise DataError(
-                f"The paper draws {label} exactly, which needs a gamma prior on it, exact failure times and known causes. Use proposal='tuned'."
+                f"The paper draws {label} exactly, which needs a gamma prior on it, exact failure "
+                "times and known causes. Use proposal='tuned'."
             )
         kind, first, second = offered[name]
         parts.append((Gamma if kind == "gamma" else Beta)(first, second))
         if not parts[-1].proper:
             raise EstimationError(
-                f"With these priors the paper's proposal for {label} is {parts[-1]}, which is not a "
-                "distribution. Use positive hyperparameters, or proposal='tuned'."
+                f"With these priors the paper's proposal for {label} is {parts[-1]}, which is not "
+                "a distribution. Use positive hyperparameters, or proposal='tuned'."
             )
     return Independent(parts)
 

@@ -16,7 +16,7 @@ from lifetest.priors import Prior, log_gamma_draws
 
 
 class Target:
-    """A density over the unknowns of `objective`, on the free scale; multipliers follow by Gibbs."""
+    """A density over the free unknowns of `objective`; multipliers follow by Gibbs."""
 
     def __init__(
         self,
@@ -62,8 +62,9 @@ class Target:
     def require_peak(self) -> None:
         if not self.peaked[0]:
             raise EstimationError(
-                f"The posterior of {', '.join(self.labels)} has no clear peak that can be computed. "
-                "Use more informative priors, fix a parameter, or choose a simpler family."
+                f"The posterior of {', '.join(self.labels)} has no clear peak that can be "
+                "computed. Use more informative priors, fix a parameter, or choose a simpler "
+                "family."
             )
 
     def complete(
