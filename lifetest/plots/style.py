@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 from lifetest.errors import DataError
@@ -9,11 +10,14 @@ from lifetest.errors import DataError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from lifetest.data.lifedata import LifeData
+
 #: Okabe and Ito's colours, which stay apart under colour blindness, without their pale yellow.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#777777"
+_MOST_IN_LEGEND = 20
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -32,6 +36,60 @@ def axes(ax: Axes | None) -> Axes:
 
 def plain(text: Any) -> str:
     """Text that Matplotlib shows as written."""
-    escaped = " ".join(str(text).splitlines()).replace("$", r"\$")
+    escaped = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text)).replace("$", r"\$")
     # A legend skips labels that start with an underscore; a zero-width space hides it.
     return "\u200b" + escaped if escaped.startswith("_") else escaped
+
+
+def color(i: int) -> str:
+    return COLORS[i % len(COLORS)]
+
+
+def line(i: int) -> dict[str, Any]:
+    """The i-th colour and dash, so that a series never depends on colour alone."""
+    return {"color": color(i), "linestyle": LINES[i % len(LINES)]}
+
+
+def points(i: int) -> dict[str, Any]:
+    marker = MARKERS[i % len(MARKERS)]
+    return {"color": color(i), "marker": marker, "markersize": 4.5, "linestyle": "none"}
+
+
+def in_time_units(text: str, data: LifeData) -> str:
+    return f"{text} ({plain(data.time_unit)})" if data.time_unit else text
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def key(ax: Axes, text: str, **look: Any) -> None:
+    """A legend entry that explains a kind of mark, whichever series it belongs to."""
+    ax.plot([], [], **{"color": GREY, **look}, label=text)
+
+
+def band_key(ax: Axes, text: str) -> None:
+    key(ax, text, linewidth=8, alpha=0.25, solid_capstyle="butt")
+
+
+def finish(ax: Axes, x: str, y: str) -> Axes:
+    """Label the axes, and add a legend unless it would cover the plot."""
+    ax.set(xlabel=x, ylabel=y)
+    if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
+        legend = ax.legend(fontsize="small", ncols=1 + (count > 8), edgecolor="none")
+        legend.set_in_layout(False)
+    return ax
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    """A log scale with plain numbers, which stay apart over a short range too."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_data_interval()
+    if 0 < low < high < 500 * low:
+        locator = ticker.LogLocator(subs=(1, 2, 5)) if high > 8 * low else ticker.MaxNLocator(6)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,166 @@
+"""The profile likelihood of one or two parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from lifetest._arguments import Array, probability
+from lifetest.errors import DataError
+from lifetest.estimators.profile import _end
+from lifetest.families.ranges import Range
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.newton import maximize
+from lifetest.likelihoods.objective import Objective
+from lifetest.models.model import Model
+from lifetest.models.result import Result
+from lifetest.plots import style
+from lifetest.plots.subjects import model_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LINKED, _POINTS = 16, 91
+_DEEPEST = 1e4  # stands for a likelihood of 0, which cannot be contoured
+
+
+def likelihood(
+    subject: Model | Result,
+    *,
+    parameters: Sequence[str] | str | None = None,
+    levels: Sequence[float] = (0.5, 0.9, 0.99),
+    ax: Axes | None = None,
+) -> Axes:
+    """Likelihood-ratio confidence regions of two parameters, with the others maximised out.
+
+    One parameter gives its profile log-likelihood. By default they are the first two linked ones.
+    """
+    model = model_of(subject)
+    layout, chosen = model._layout, _chosen(model, parameters)
+    shown = sorted({probability(level, "A level") for level in np.atleast_1d(levels).tolist()})
+    if not shown:
+        raise DataError("levels is empty. Give confidence levels, such as [0.9, 0.95].")
+    drops = special.chdtri(len(chosen), 1 - np.array(shown)) / 2
+    estimates = model._quiet_fit().estimates.to_numpy()[chosen]
+    profiles = [
+        _Profile(model, own, chosen)
+        for own in model._likelihoods
+        if set(own.block.parameters) & set(chosen)
+    ]
+    spans = {i: profile.span(i, 1.15 * drops[-1]) for profile in profiles for i in profile.held}
+    grids, logs = zip(*(_grid(layout.ranges[i], *spans[i]) for i in chosen), strict=True)
+    free = [layout.ranges[i].free(grid) for i, grid in zip(chosen, grids, strict=True)]
+    mesh = dict(zip(chosen, np.meshgrid(*free, sparse=True), strict=True))
+    drop = np.minimum(sum(profile.drop(mesh) for profile in profiles), _DEEPEST)
+
+    ax, names = style.axes(ax), [style.plain(layout.names[i]) for i in chosen]
+    looks = [style.line(i) for i in range(len(shown))]
+    if len(chosen) == 1:
+        ax.plot(grids[0], -drop, color="black", linewidth=2)
+        for height, look in zip(drops, looks, strict=True):
+            ax.axhline(-height, linewidth=1, **look)
+        ax.set_ylim(-1.3 * drops[-1], 0.08 * drops[-1])
+    else:
+        colors, dashes = ([look[name] for look in looks] for name in ("color", "linestyle"))
+        ax.contour(*grids, drop, levels=drops, colors=colors, linestyles=dashes)
+    for level, look in zip(shown, looks, strict=True):
+        style.key(ax, f"{style.percent(level)} confidence", **look)
+    if all(layout.ranges[i].contains(x) for i, x in zip(chosen, estimates, strict=True)):
+        peak = [*estimates, 0.0][:2]
+        ax.plot(*peak, "+", color="black", markersize=10, label="maximum")
+    else:
+        style.key(ax, "the maximum is at a boundary", linestyle="none")
+    for which, grid, log in zip("xy", grids, logs, strict=False):
+        if log:
+            style.log_axis(ax, which)
+        ax.set(**{f"{which}lim": (grid[0], grid[-1])})
+    return style.finish(ax, *[*names, "Profile log-likelihood, less its maximum"][:2])
+
+
+def _chosen(model: Model, parameters: Any) -> list[int]:
+    layout = model._layout
+    if parameters is None:
+        linked = [block.parameters for block in layout.blocks if len(block.parameters) > 1]
+        return list(linked[0] if linked else range(len(layout.names)))[:2]
+    if len(chosen := layout.select(parameters)) not in (1, 2):
+        raise DataError(f"Choose one or two parameters from {', '.join(layout.names)}.")
+    return chosen
+
+
+def _grid(bounds: Range, low: float, high: float) -> tuple[Array, bool]:
+    """Natural values between two free ones, and whether they need a log axis."""
+    if bounds is not Range.REAL:
+        low, high = max(low, -600), min(high, 600 if bounds is Range.POSITIVE else 25)
+    if bounds is Range.POSITIVE and high - low > np.log(8):
+        return np.exp(np.linspace(low, high, _POINTS)), True
+    return np.linspace(bounds.natural(low), bounds.natural(high), _POINTS), False
+
+
+class _Profile:
+    """One block's log-likelihood, maximised over the parameters that are not `held`."""
+
+    def __init__(self, model: Model, own: Likelihood, chosen: list[int]) -> None:
+        self.members = members = list(own.block.parameters)
+        if len(members) > _MOST_LINKED:
+            raise DataError(
+                f"This plot handles up to {_MOST_LINKED} linked parameters, and here there are "
+                f"{len(members)}. Use fit.interval(method='profile')."
+            )
+        self.held = [i for i in chosen if i in members]
+        self.names = model._layout.names
+        self.objective = Objective(own.condensed, collapse=False)
+        self.peak = model._maximum.free[members, 0]
+        self.errors = model._maximum.free_errors()[members, 0]
+        self.covariance = model._maximum.covariance[..., 0][np.ix_(members, members)]
+        self.top = self.objective.value(self.peak[:, None])[0]
+
+    def span(self, i: int, drop: float) -> tuple[float, float]:
+        """The free values between which the profile stays within `drop` of its top."""
+        j = self.members.index(i)
+        step = max(np.nan_to_num(self.errors[j], nan=1.0), 1e-9)
+        low, high = (_end(self.objective, self.peak, j, s, self.top - drop) for s in (-step, step))
+        if np.isinf(low) and np.isinf(high):
+            raise DataError(
+                f"The data set no limit on {self.names[i]}, so there is no region to draw. "
+                "Choose others with parameters=."
+            )
+        # An open region is followed some way beyond the estimate, or from its closed end.
+        inner = self.peak[j] if np.isfinite(self.errors[j]) else np.nan
+        if np.isinf(low):
+            low = np.fmin(high - 5, inner - 2)
+        if np.isinf(high):
+            high = np.fmax(low + 5, inner + 2)
+        return low - 0.03 * (high - low), high + 0.03 * (high - low)
+
+    def drop(self, mesh: dict[int, Array]) -> Array:
+        values = np.array(np.broadcast_arrays(*(mesh[i] for i in self.held)))
+        flat, held = values.reshape(len(values), -1), [self.members.index(i) for i in self.held]
+        starts = [self.peak[:, None]]
+        if len(held) < len(self.peak):
+            # From a boundary, the peak alone would leave the others stuck on a plateau.
+            starts.append(self.objective.starts[:, 0, :1])
+            if np.isfinite(self.errors).all():
+                slopes = self.covariance[:, held] @ np.linalg.pinv(self.covariance[held][:, held])
+                starts[0] = starts[0] + slopes @ (flat - self.peak[held, None])
+        best = np.full(flat.shape[1], -np.inf)
+        for start in starts:
+            points = start + np.zeros(flat.shape[1])
+            points[held] = flat
+            best = np.maximum(best, self._climb(points, held))
+        return (self.top - best).reshape(values.shape[1:])
+
+    def _climb(self, points: Array, held: list[int]) -> Array:
+        if others := [j for j in range(len(points)) if j not in held]:
+
+            def derivatives(moved: Array, live: Array) -> tuple[Array, Array, Array]:
+                at = points[:, live]
+                at[others] = moved
+                value, gradient, hessian = self.objective.derivatives(at)
+                return value, gradient[others], hessian[others][:, others]
+
+            summit = maximize(derivatives, points[others], 1e-5, rough=True, iterations=100)
+            points[others] = summit.point
+        return self.objective.value(points)
