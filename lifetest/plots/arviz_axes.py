@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -77,6 +78,12 @@ def _current(kind: str, idata: Any, lag: int, colors: list, dashes: list, ax: Ax
     if kind == "trace":
         az.plot_trace(idata, visuals={"trace": {"width": 0.7, "alpha": 0.7}}, **shared)
     elif kind == "rank":
-        az.plot_rank(idata, visuals={"remove_axis": False}, **shared)
+        with warnings.catch_warnings():
+            # About its own use of xarray, which our caller can do nothing about.
+            warnings.simplefilter("ignore", FutureWarning)
+            az.plot_rank(idata, visuals={"remove_axis": False}, **shared)
     else:
-        az.plot_autocorr(idata, max_lag=lag, **shared)
+        # Its own band for independent draws takes the number of lags for the number of draws.
+        az.plot_autocorr(idata, max_lag=lag, visuals={"credible_interval": False}, **shared)
+        noise = 1.96 / np.sqrt(idata["posterior"].sizes["draw"])
+        ax.axhspan(-noise, noise, color=style.GREY, alpha=0.25, linewidth=0)

@@ -15,7 +15,15 @@ from lifetest.errors import DataError
 from lifetest.estimators import bootstrap
 from lifetest.models.result import Result
 from lifetest.plots import curves, observed, style
-from lifetest.plots.subjects import cause_of, data_of, groups_of, series_name, spaced
+from lifetest.plots.subjects import (
+    cause_of,
+    caution,
+    data_of,
+    groups_of,
+    lighter,
+    series_name,
+    spaced,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,14 +64,21 @@ def probability(
         rows = 1 - curves.survival_band(result, times, level, name, cause)
         curves.draw_band(ax, times, rows, g, name or curves.fitted_name(result))
         ax.plot(time, fraction, **style.points(g))
-    style.band_key(ax, curves.band_name(result, level))
+    curves.explain_band(ax, result, level)
     style.log_axis(ax, "x")
     ax.set_yscale("function", functions=(lambda q: forward(np.clip(q, 1e-15, 1 - 1e-15)), inverse))
     low, high = forward(np.array([fractions.min(), fractions.max()]))
     ends = inverse(np.array([low, high]) + np.array([-1, 1]) * max(0.05 * (high - low), 0.4))
     ticks = _TICKS[(ends[0] < _TICKS) & (ends[1] > _TICKS)]
+    # Labels must not run into each other.
+    places, kept = forward(ticks) / np.diff(forward(ends)), [0]
+    for i, place in enumerate(places):
+        kept += [i] * bool(place - places[kept[-1]] > 0.055)
+    ticks = ticks[kept] if len(ticks) else ticks
     if len(ticks) < 3:
-        ticks = np.array([float(f"{q:.2g}") for q in inverse(np.linspace(*forward(ends), 5))[1:4]])
+        ticks = np.array(
+            [float(f"{q:.2g}") for q in inverse(np.linspace(low - 0.3, high + 0.3, 3))]
+        )
     ax.set_yticks(ticks, [style.percent(tick) for tick in ticks])
     ax.set(xlim=(times[0], times[-1]), ylim=tuple(ends))
     ax.grid(alpha=0.25)
@@ -74,11 +89,12 @@ def probability(
 def qq(result: Result, *, group: Any = None, cause: Any = None, ax: Axes | None = None) -> Axes:
     """Failure times against the fitted quantiles at their Kaplan-Meier plotting positions."""
     data, series = data_of(result), _positions(result, group, cause)
-    ax = style.axes(ax)
+    ax, light = style.axes(ax), lighter(result)
     for g, name, time, q in series:
-        rows = result._band(lambda p, n=name, q=q: p.quantile(q, group=n, cause=cause), 0.5, None)  # type: ignore[misc]
+        rows = light._band(lambda p, n=name, q=q: p.quantile(q, group=n, cause=cause), 0.5, None)  # type: ignore[misc]
         ax.plot(rows[:, 0], time, label=name and style.plain(name), **style.points(g))
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=1, zorder=1, label="perfect fit")
+    caution(ax, result)
     end = 1.05 * max(ax.dataLim.x1, ax.dataLim.y1)
     ax.set(xlim=(0, end), ylim=(0, end))
     x = style.in_time_units(curves.of_cause("Fitted quantile", cause), data)
@@ -148,6 +164,7 @@ def predictive(
                 ax.step(times, seen[g, c], where="post", label=text, **style.line(i))
     share = f"middle {style.percent(level)}" if tail else "range"
     style.band_key(ax, f"{share} of {len(again):,} simulated tests")
+    caution(ax, result)
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=0)
     return style.finish(ax, style.in_time_units("Time", data), "Failures so far")
@@ -166,7 +183,7 @@ def _failures_by(data: LifeData, batch: Records, times: Array) -> Array:
     labels = data._labels
     shape = (len(batch.time), labels.n_groups, len(labels.cause_names) or 1, len(times) + 1)
     group, cause = (0 if codes is None else codes for codes in (batch.group, batch.cause))
-    cell = (np.arange(shape[0])[:, None] * shape[1] + group) * shape[2] + cause
+    cell: Array = (np.arange(shape[0])[:, None] * shape[1] + group) * shape[2] + cause
     cell = cell * shape[3] + np.searchsorted(times, batch.time)
     counts = np.bincount(cell.ravel(), batch.failed.ravel(), int(np.prod(shape)))
     return np.cumsum(counts.reshape(shape)[..., :-1], axis=-1)

@@ -36,7 +36,7 @@ def likelihood(
 ) -> Axes:
     """Likelihood-ratio confidence regions of two parameters, with the others maximised out.
 
-    One parameter gives its profile log-likelihood. By default they are the first two linked ones.
+    One parameter gives its profile log-likelihood. By default they are two of one component.
     """
     model = model_of(subject)
     layout, chosen = model._layout, _chosen(model, parameters)
@@ -51,8 +51,8 @@ def likelihood(
         if set(own.block.parameters) & set(chosen)
     ]
     spans = {i: profile.span(i, 1.15 * drops[-1]) for profile in profiles for i in profile.held}
-    grids, logs = zip(*(_grid(layout.ranges[i], *spans[i]) for i in chosen), strict=True)
-    free = [layout.ranges[i].free(grid) for i, grid in zip(chosen, grids, strict=True)]
+    free = [_grid(layout.ranges[i], *spans[i]) for i in chosen]
+    grids = [layout.ranges[i].natural(u) for i, u in zip(chosen, free, strict=True)]
     mesh = dict(zip(chosen, np.meshgrid(*free, sparse=True), strict=True))
     drop = np.minimum(sum(profile.drop(mesh) for profile in profiles), _DEEPEST)
 
@@ -73,30 +73,42 @@ def likelihood(
         ax.plot(*peak, "+", color="black", markersize=10, label="maximum")
     else:
         style.key(ax, "the maximum is at a boundary", linestyle="none")
-    for which, grid, log in zip("xy", grids, logs, strict=False):
-        if log:
+    for which, grid, i in zip("xy", grids, chosen, strict=False):
+        if layout.ranges[i] is Range.POSITIVE and grid[-1] > 8 * grid[0]:
             style.log_axis(ax, which)
+        elif layout.ranges[i] is Range.UNIT and np.diff(spans[i]) > 5:
+            style.logit_axis(ax, which)
         ax.set(**{f"{which}lim": (grid[0], grid[-1])})
-    return style.finish(ax, *[*names, "Profile log-likelihood, less its maximum"][:2])
+    if len(chosen) == 1:
+        return style.finish(ax, names[0], "Profile log-likelihood, less its maximum")
+    return style.finish(ax, names[0], names[1], _emptiest_corner(drop < drops[-1]))
 
 
 def _chosen(model: Model, parameters: Any) -> list[int]:
     layout = model._layout
     if parameters is None:
         linked = [block.parameters for block in layout.blocks if len(block.parameters) > 1]
-        return list(linked[0] if linked else range(len(layout.names)))[:2]
+        first, *rest = linked[0] if linked else range(len(layout.names))
+        rest.sort(key=lambda i: layout.parameters[i].name == layout.parameters[first].name)
+        return [first, *rest[:1]]
     if len(chosen := layout.select(parameters)) not in (1, 2):
         raise DataError(f"Choose one or two parameters from {', '.join(layout.names)}.")
     return chosen
 
 
-def _grid(bounds: Range, low: float, high: float) -> tuple[Array, bool]:
-    """Natural values between two free ones, and whether they need a log axis."""
+def _grid(bounds: Range, low: float, high: float) -> Array:
+    """Free values, evenly spaced so that a region squeezed against an edge is still resolved."""
     if bounds is not Range.REAL:
         low, high = max(low, -600), min(high, 600 if bounds is Range.POSITIVE else 25)
-    if bounds is Range.POSITIVE and high - low > np.log(8):
-        return np.exp(np.linspace(low, high, _POINTS)), True
-    return np.linspace(bounds.natural(low), bounds.natural(high), _POINTS), False
+    return np.linspace(low, high, _POINTS)
+
+
+def _emptiest_corner(inside: Array) -> str:
+    """Matplotlib does not keep a legend clear of contours."""
+    rows = {"upper": slice(-_POINTS // 4, None), "lower": slice(_POINTS // 4)}
+    columns = {"right": slice(-_POINTS // 3, None), "left": slice(_POINTS // 3)}
+    filled = {f"{y} {x}": inside[rows[y], columns[x]].sum() for y in rows for x in columns}
+    return min(filled, key=filled.__getitem__)
 
 
 class _Profile:
@@ -130,9 +142,9 @@ class _Profile:
         # An open region is followed some way beyond the estimate, or from its closed end.
         inner = self.peak[j] if np.isfinite(self.errors[j]) else np.nan
         if np.isinf(low):
-            low = np.fmin(high - 5, inner - 2)
+            low = np.fmin(high - 7, inner - 3)
         if np.isinf(high):
-            high = np.fmax(low + 5, inner + 2)
+            high = np.fmax(low + 7, inner + 3)
         return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
     def drop(self, mesh: dict[int, Array]) -> Array:

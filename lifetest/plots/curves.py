@@ -9,15 +9,21 @@ import numpy as np
 from lifetest._arguments import Array, positive, probability
 from lifetest.data.lifedata import LifeData
 from lifetest.errors import DataError
-from lifetest.models.posterior import Posterior, resample
+from lifetest.models.posterior import Posterior
 from lifetest.models.result import Result
 from lifetest.plots import observed, style
-from lifetest.plots.subjects import cause_of, data_of, groups_of, series_name, spaced
+from lifetest.plots.subjects import (
+    cause_of,
+    caution,
+    data_of,
+    groups_of,
+    lighter,
+    series_name,
+    spaced,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_INCIDENCE_DRAWS = 4000  # each one costs a quadrature
 
 
 def survival(
@@ -70,9 +76,9 @@ def hazard(
         if reason is None:
             edges, rates = observed.rates(data, g, code)
             rates = np.where(np.isfinite(rates), rates, np.nan)
-            ax.stairs(rates, edges, baseline=None, color=style.color(g), linewidth=0.9)
+            ax.stairs(rates, edges, baseline=None, linewidth=0.9, **style.line(g))
             heights += list(rates[edges[:-1] < times[-1]])
-    style.band_key(ax, band_name(result, level))
+    explain_band(ax, result, level)
     if reason is None:
         style.key(ax, "observed rate", linewidth=0.9)
     else:
@@ -100,7 +106,7 @@ def cumulative_incidence(
     groups, times = groups_of(data, group), _times(data, until, 50)
     found_in = {g: observed.steps(data, g) for g, _ in groups}
     starts = [found.start for found in found_in.values()]
-    times, light = np.unique([*times, *starts]), _lighter(result)
+    times, light = np.unique([*times, *starts]), lighter(result)
     table, masks = light.cumulative_incidence(times, level=level), data._labels.masks
     ax = style.axes(ax)
     for place, (g, name) in enumerate(groups):
@@ -150,10 +156,11 @@ def fitted_name(result: Result) -> str:
     return "posterior" if isinstance(result, Posterior) else "maximum likelihood"
 
 
-def band_name(result: Result, level: float) -> str:
+def explain_band(ax: Axes, result: Result, level: float) -> None:
     kind = "credible" if isinstance(result, Posterior) else "confidence"
     limit = ", given the boundary" * (getattr(result, "status", None) == "boundary")
-    return f"{style.percent(level)} pointwise {kind} band{limit}"
+    caution(ax, result)
+    style.band_key(ax, f"{style.percent(level)} pointwise {kind} band{limit}")
 
 
 def of_cause(text: str, cause: Any) -> str:
@@ -166,13 +173,6 @@ def _times(data: LifeData, until: float | None, count: int = 150) -> Array:
     return end * np.linspace(0, 1, count) ** 1.5
 
 
-def _lighter(result: Result) -> Result:
-    if not isinstance(result, Posterior) or result._flat.shape[1] <= _INCIDENCE_DRAWS:
-        return result
-    picked = resample(result._shares, _INCIDENCE_DRAWS, np.random.default_rng(0))
-    return Posterior._of(result._model, result.method, result._flat[:, None, picked])
-
-
 def _draw_steps(
     ax: Axes, data: LifeData, found: observed.Steps, first: float, values: Array, i: int
 ) -> None:
@@ -183,13 +183,13 @@ def _draw_steps(
         return
     heights = np.append(first, values[kept])
     times = np.concatenate([[found.start], found.time[kept], [found.end]])
-    ax.step(times, np.append(heights, heights[-1]), where="post", color=style.color(i), lw=0.9)
+    ax.step(times, np.append(heights, heights[-1]), where="post", linewidth=0.9, **style.line(i))
 
 
 def _explain(
     ax: Axes, result: Result, level: float, estimate: str, reason: str | None, late: bool
 ) -> None:
-    style.band_key(ax, band_name(result, level))
+    explain_band(ax, result, level)
     if reason is not None:
         style.key(ax, f"no {estimate}: {reason}", linestyle="none")
     elif observed.inspected(result._model.data):

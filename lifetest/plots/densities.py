@@ -10,12 +10,11 @@ from scipy import special
 from lifetest._arguments import Array, Seed, choice, generator, probability
 from lifetest.errors import DataError, EstimationError
 from lifetest.families.ranges import Range
-from lifetest.models.integrated import IntegratedPosterior
 from lifetest.models.model import PROPOSALS, Model
 from lifetest.models.posterior import Posterior
 from lifetest.models.result import Result
 from lifetest.plots import style
-from lifetest.plots.subjects import model_of, require_posterior, spaced
+from lifetest.plots.subjects import caution, model_of, require_posterior, spaced
 from lifetest.samplers.proposals import Independent, StudentMixture, effective_size
 from lifetest.samplers.schemes import proposal_for
 
@@ -52,7 +51,7 @@ def prior_posterior(
     grid = np.linspace(low, high, 301)
     curves = []
     for i in chosen:
-        x = np.union1d(grid, np.linspace(*ends[i], 150))
+        x = np.union1d(grid, np.linspace(ends[i, 0], ends[i, 1], 150))
         x = x[bounds.contains(x)]
         curves.append((x, _density(posterior, i, x)))
     ax, tallest, alone = style.axes(ax), 0.0, len(chosen) == 1
@@ -73,6 +72,7 @@ def prior_posterior(
         ax.plot(x, np.exp(log_prior.clip(max=700)), linestyle=":", label=text, **look)
     numbers = ": {:.4g} to {:.4g}".format(*ends[chosen[0]]) * alone
     style.band_key(ax, f"{style.percent(level)} HPD interval{numbers}")
+    caution(ax, posterior)
     ax.set(xlim=(low, high), ylim=(0, 1.35 * tallest))
     name = layout.names[chosen[0]] if alone else layout.parameters[chosen[0]].name
     return style.finish(ax, style.plain(name), "Density")
@@ -123,7 +123,7 @@ def proposal(
     spans = np.array([own, np.quantile(offered.draw(rng, 4000), [0.005, 0.995])])
     if bounds is not Range.REAL:
         spans = spans.clip(-200, 200 if bounds is Range.POSITIVE else 25)
-    u = np.unique([np.linspace(*span, 200) for span in (*spans, (spans.min(), spans.max()))])
+    u = np.unique([np.linspace(a, b, 200) for a, b in (*spans, (spans.min(), spans.max()))])
     x = bounds.natural(u)
 
     ax, density = style.axes(ax), _density(posterior, i, x) * np.exp(bounds.log_slope(u))
@@ -134,8 +134,7 @@ def proposal(
     if bounds is Range.POSITIVE:
         style.log_axis(ax, "x")
     elif bounds is Range.UNIT:
-        ax.set_xscale("logit")
-        ax.minorticks_off()
+        style.logit_axis(ax, "x")
     ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.25 * ax.dataLim.y1))
     scale = {Range.POSITIVE: " of the log", Range.UNIT: " of the logit"}.get(bounds, "")
     return style.finish(ax, style.plain(layout.names[i]), f"Density{scale}")
@@ -167,14 +166,16 @@ def _marginal(joint: Any, row: int) -> Independent | StudentMixture:
 
 
 def _density(posterior: Posterior, i: int, x: Array) -> Array:
-    """The marginal density at `x`: exact after quadrature, and otherwise smoothed from draws."""
+    """The marginal density at `x`: exact where a grid resolves it, or smoothed from draws."""
     model = posterior._model
     bounds = model._layout.ranges[i]
-    if not isinstance(posterior, IntegratedPosterior):
+    exact = posterior.method in ("direct", "quadrature")
+    if not (exact and all(block.resolved[0] for block in model._quadratures)):
         return _smoothed(posterior._flat[i], posterior._shares, bounds, x)
     block = next(q for q in model._quadratures if i in q.target.likelihood.block.parameters)
-    marginal = block.marginals(block.target.likelihood.block.parameters.index(i))[0]
-    at, log_density = (row[0] for row in marginal.at(special.expit(np.linspace(-14, 14, 600))))
+    if not (found := block.marginals(block.target.likelihood.block.parameters.index(i))):
+        return _smoothed(posterior._flat[i], posterior._shares, bounds, x)
+    at, log_density = (row[0] for row in found[0].at(special.expit(np.linspace(-14, 14, 600))))
     inside = bounds.contains(at) & np.isfinite(log_density)
     free = bounds.free(at[inside])
     return np.exp(np.interp(bounds.free(x), free, log_density[inside], -np.inf, -np.inf))

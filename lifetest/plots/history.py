@@ -32,7 +32,7 @@ def timeline(data: LifeData, *, group: Any = None, ax: Axes | None = None) -> Ax
     groups = groups_of(data, group)
     ax, records = style.axes(ax), data._records
     word = "failure found" if observed.inspected(data) else "failure"
-    names = [f"{word}: {style.plain(name)}" for name in data._labels.cause_names] or [word]
+    names = [f"{word}, cause {style.plain(name)}" for name in data._labels.cause_names] or [word]
     chosen = [observed.own_rows(data, g) for g, _ in groups]
     marked = sum(len(used) for _, used in chosen) <= _MOST_MARKS
     numbered = sum(np.count_nonzero(rows.removed) for rows, _ in chosen) <= _MOST_NUMBERS
@@ -75,7 +75,7 @@ def timeline(data: LifeData, *, group: Any = None, ax: Axes | None = None) -> Ax
                 _number(ax, rows.time[here], after, rows.removed[here], style.color(g))
     for text in sorted(keys):
         style.key(ax, text, **keys[text] | ({"color": style.GREY} if data.groups else {}))
-    ax.set_xlim(left=0)
+    ax.set_xlim(0, 1.1 * data.times.max() or 1)
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     return style.finish(ax, style.in_time_units("Time", data), "Units on test")

@@ -72,13 +72,24 @@ def band_key(ax: Axes, text: str) -> None:
     key(ax, text, linewidth=8, alpha=0.25, solid_capstyle="butt")
 
 
-def finish(ax: Axes, x: str, y: str) -> Axes:
+def finish(ax: Axes, x: str, y: str, corner: str = "best") -> Axes:
     """Label the axes, and add a legend unless it would cover the plot."""
     ax.set(xlabel=x, ylabel=y)
     if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
-        legend = ax.legend(fontsize="small", ncols=1 + (count > 8), edgecolor="none")
+        legend = ax.legend(
+            loc=corner, fontsize="small", ncols=1 + (count > 8), edgecolor="none", framealpha=0.6
+        )  # type: ignore[call-overload]
         legend.set_in_layout(False)
     return ax
+
+
+def logit_axis(ax: Axes, which: str) -> None:
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "logit"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_formatter("{x:.12g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def log_axis(ax: Axes, which: str) -> None:

@@ -9,8 +9,11 @@ from lifetest.data.columns import label
 from lifetest.data.lifedata import LifeData
 from lifetest.errors import DataError
 from lifetest.models.model import Model
-from lifetest.models.posterior import Posterior
+from lifetest.models.posterior import Posterior, resample
 from lifetest.models.result import Result
+from lifetest.plots import style
+
+_MOST_DRAWS = 4000
 
 
 def data_of(result: Any) -> LifeData:
@@ -49,8 +52,22 @@ def cause_of(data: LifeData, cause: Any) -> int | None:
     return None if cause is None else data.causes.index(choice(label(cause), data.causes, "cause"))
 
 
-def series_name(*parts: str | None) -> str:
-    return ", ".join(part for part in parts if part)
+def series_name(group: str | None, cause: str | None = None) -> str:
+    return ", ".join(filter(None, [group, cause and f"cause {cause}"]))
+
+
+def caution(ax: Any, result: Result) -> None:
+    """A picture travels without its result, so it must say when that result is in doubt."""
+    if isinstance(result, Posterior) and result.warnings:
+        style.key(ax, "unreliable: see the posterior's warnings", linestyle="none")
+
+
+def lighter(result: Result) -> Result:
+    """At most 4,000 draws, for curves in which each draw costs a quadrature or a root."""
+    if not isinstance(result, Posterior) or result._flat.shape[1] <= _MOST_DRAWS:
+        return result
+    picked = resample(result._shares, _MOST_DRAWS, np.random.default_rng(0))
+    return Posterior._of(result._model, result.method, result._flat[:, None, picked])
 
 
 def spaced(count: int, most: int) -> Array:

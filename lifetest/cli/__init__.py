@@ -1,0 +1,5 @@
+"""The `lifetest` command."""
+
+from lifetest.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,69 @@
+"""`lifetest compare`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import lifetest
+from lifetest._arguments import choice, whole
+from lifetest._files import replacing
+from lifetest.cli import modelling, options
+from lifetest.cli.output import aligned, collecting, paragraph, say, say_json, tell
+from lifetest.display import cell
+
+_EXAMPLES = """examples:
+  lifetest compare bearings-type2 --family ceg --seed 1
+  lifetest compare melanoma-joint --family gompertz --shared beta \\
+      --prior alpha=gamma:1,2 --prior beta=gamma:1,2 --plot samplers.png"""
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "compare",
+        help="run every sampler on one model, and compare their speed and accuracy",
+        usage="%(prog)s FILE --family NAME [options]",
+        description="Runs every sampler on one model, and compares their speed and accuracy.",
+        epilog=f"{_EXAMPLES}\n\n{options.family_list()}",
+    )
+    modelling.add_arguments(parser)
+    output = parser.add_argument_group("results")
+    output.add_argument(
+        "--draws", type=int, default=1000, metavar="N", help="in each chain (default 1000)"
+    )
+    options.add_seed(output)
+    output.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    output.add_argument("--plot", metavar="FILE", help="draw the comparison as .png, .svg or .pdf")
+    parser.set_defaults(run=run)
+
+
+def run(given: argparse.Namespace) -> None:
+    draws = whole(given.draws, "--draws")
+    options.check_outputs(modelling.source_file(given), {"--plot": given.plot})
+    if given.plot is not None:
+        choice(Path(given.plot).suffix.lower(), (".png", ".svg", ".pdf"), "ending for --plot")
+    model, messages = modelling.build(given), list[str]()
+    with modelling.as_flags(), collecting(messages):
+        table = lifetest.compare_samplers(model, draws=draws, random_seed=given.seed)
+        if given.plot is not None:
+            _save_plot(table, given.plot)
+    if given.json:
+        found = {"seed": given.seed, "samplers": table.to_dict("index"), "warnings": messages}
+        say_json("compare", modelling.as_json(model, given.file) | found)
+        return
+    figures = table.drop(columns="verdict")
+    rows = [["", *figures], *([cell(value) for value in row] for row in figures.itertuples())]
+    lines = [*modelling.opening(model, given.file), "", *aligned(rows), ""]
+    lines += [paragraph(f"{name}: {verdict}") for name, verdict in table["verdict"].items()]
+    for message in messages:
+        lines += ["", paragraph(f"Warning: {message}")]
+    say("\n".join(lines))
+
+
+def _save_plot(table: Any, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    table.plot(ax=figure.subplots())
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=150)
+    tell(f"Wrote the plot to {path}")

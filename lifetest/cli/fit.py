@@ -1,0 +1,111 @@
+"""`lifetest fit`."""
+
+import argparse
+from typing import Any
+
+from lifetest._arguments import probability, whole
+from lifetest.cli import modelling, options
+from lifetest.cli.analysis import Analysis, analyse
+from lifetest.cli.output import aligned, collecting, paragraph, say, say_json, tell
+from lifetest.display import cell
+
+_EXAMPLES = """examples:
+  lifetest fit pumps.csv --family weibull --report pumps.html
+  lifetest fit pumps.csv --family wear=weibull --family surge=exponential --json
+  lifetest fit melanoma-joint --family gompertz --shared beta --prior alpha=gamma:1,2
+  lifetest fit appliances-3 --family lindley --removals binomial --save appliances.nc
+  lifetest fit field.xlsx --family weibull --sheet May --column time=Hours --failure 2
+
+The file has a column `time`, then any of removed, cause, group, removed_<group>, failed, count
+and entry; or `lower` and `upper`. Usual synonyms are recognised."""
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "fit",
+        help="fit a family to a file, by maximum likelihood and by Bayes",
+        usage="%(prog)s FILE --family NAME [options]",
+        description="Prints the maximum likelihood estimates and the posterior side by side.",
+        epilog=f"{_EXAMPLES}\n\n{options.family_list()}",
+    )
+    modelling.add_arguments(parser)
+    output = parser.add_argument_group("results")
+    output.add_argument(
+        "--level", type=float, default=0.95, metavar="P", help="of the intervals (default 0.95)"
+    )
+    output.add_argument(
+        "--draws", type=int, default=1000, metavar="N", help="in each of 4 chains (default 1000)"
+    )
+    options.add_seed(output)
+    output.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    output.add_argument(
+        "--report", metavar="FILE.html", help="write one page with tables, plots and diagnostics"
+    )
+    output.add_argument("--save", metavar="FILE.nc", help="save the posterior, for lt.load")
+    parser.set_defaults(run=run)
+
+
+def run(given: argparse.Namespace) -> None:
+    level, draws = probability(given.level, "--level"), whole(given.draws, "--draws")
+    outputs = {"--report": given.report, "--save": given.save}
+    options.check_outputs(modelling.source_file(given), outputs)
+    model = modelling.build(given)
+    with modelling.as_flags():
+        analysis = analyse(model, level, draws, given.seed)
+    if given.save is not None:
+        with collecting(analysis.warnings):
+            analysis.posterior.save(given.save)
+        tell(f"Saved the posterior to {given.save}")
+    if given.report is not None:
+        from lifetest.cli.report import write_report
+
+        write_report(analysis, given.file, given.seed, given.report)
+        tell(f"Wrote the report to {given.report}")
+    if given.json:
+        say_json("fit", _as_json(analysis, given))
+    else:
+        say("\n".join(_as_lines(analysis, given.file)))
+
+
+def _as_lines(analysis: Analysis, source: str) -> list[str]:
+    table = analysis.side_by_side()
+    rows = [["", *table.columns], *map(list, table.itertuples())]
+    lines = [*modelling.opening(analysis.model, source), ""]
+    lines += [*aligned([[*row[:5], "|", *row[5:]] for row in rows]), ""]
+    lines += map(paragraph, analysis.explanations())
+    if not analysis.exact:
+        checks = analysis.posterior_table
+        size = checks[["ess_bulk", "ess_tail"]].min(axis=None)
+        lines.append(
+            f"Largest R-hat {cell(checks['r_hat'].max())}; least effective sample size "
+            f"{cell(size, digits=1)}."
+        )
+    priors = [["", *row] for row in analysis.model._prior_table().itertuples()]
+    lines += ["", "Priors:", *aligned(priors, left=range(4))]
+    for message in analysis.warnings:
+        lines += ["", paragraph(f"Warning: {message}")]
+    return lines
+
+
+def _as_json(analysis: Analysis, given: argparse.Namespace) -> dict[str, Any]:
+    fit, mle = analysis.fit, None
+    if fit is not None and analysis.mle_table is not None:
+        mle = {name: getattr(fit, name) for name in ("status", "loglik", "aic", "bic")}
+        mle |= {"interval": "log-wald", "parameters": analysis.mle_table.to_dict("index")}
+    _, chains, draws = analysis.posterior._values.shape
+    return {
+        **modelling.as_json(analysis.model, given.file),
+        "level": analysis.level,
+        "seed": given.seed,
+        "mle": mle,
+        "mle_error": analysis.mle_error,
+        "posterior": {
+            "sampler": analysis.posterior.method,
+            "chains": chains,
+            "draws": draws,
+            "summarised_from": "quadrature" if analysis.exact else "draws",
+            "interval": "hpd",
+            "parameters": analysis.posterior_table.to_dict("index"),
+        },
+        "warnings": analysis.warnings,
+    }

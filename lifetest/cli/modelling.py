@@ -1,0 +1,161 @@
+"""From flags to a model, for the commands that take a data file."""
+
+import argparse
+import contextlib
+import os
+import re
+import shlex
+from collections.abc import Iterator
+from typing import Any
+
+from lifetest.cli import options
+from lifetest.cli.output import paragraph
+from lifetest.data import datasets
+from lifetest.data.lifedata import LifeData
+from lifetest.display import describe
+from lifetest.errors import DataError, ImproperPosteriorError
+from lifetest.models.model import Model
+
+_READER_FLAGS = ("column", "failure", "sheet", "separator", "decimal", "encoding")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="a CSV, TSV or xlsx file, or the name of a bundled data set"
+    )
+    model = parser.add_argument_group("model")
+    options.add_family(model)
+    for flag, metavar, text in (
+        ("--shared", "NAME", "a parameter that all causes or groups have in common"),
+        ("--fixed", "NAME=VALUE", "hold a parameter at a value: k=2, or 'k[wear]=2'"),
+        (
+            "--prior",
+            "NAME=PRIOR",
+            "gamma:SHAPE,RATE, beta:A,B, lognormal:MU,SIGMA or normal:MU,SIGMA, as in "
+            "alpha=gamma:1,2; the rest get weak defaults",
+        ),
+    ):
+        model.add_argument(flag, action="append", metavar=metavar, help=f"{text} (repeatable)")
+    model.add_argument(
+        "--removals", choices=["binomial"], help="model the removals too, with the parameter p"
+    )
+    reader = parser.add_argument_group("reading the file (needed only when a message asks)")
+    reader.add_argument(
+        "--column",
+        action="append",
+        metavar="ROLE=HEADER",
+        help="the column for time, failed, censored, removed, count, cause, group, entry, lower "
+        "or upper; ROLE= says that there is none (repeatable)",
+    )
+    reader.add_argument(
+        "--failure",
+        action="append",
+        metavar="VALUE",
+        help="a status that marks a failure; other rows are censored (repeatable)",
+    )
+    reader.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    reader.add_argument("--separator", metavar="CHAR", help="a character, or tab or space")
+    reader.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    reader.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+
+
+def source_file(given: argparse.Namespace) -> str | None:
+    """None if FILE names a bundled data set. A file of that name wins."""
+    bundled = given.file in datasets.names() and not os.path.isfile(given.file)
+    return None if bundled else given.file
+
+
+def build(given: argparse.Namespace) -> Model:
+    family, priors = options.family(given.family), options.priors(given.prior)
+    fixed = options.assignments(given.fixed, "--fixed", "k=2")
+    values = {name: options.one_number(text, f"--fixed {name}") for name, text in fixed.items()}
+    shared = [name.strip() for text in given.shared or () for name in text.split(",")]
+    data = _read(given)
+    with as_flags():
+        return Model(
+            data, family, shared=shared, fixed=values, priors=priors, removals=given.removals
+        )
+
+
+def _read(given: argparse.Namespace) -> LifeData:
+    if source_file(given) is None:
+        if used := [flag for flag in _READER_FLAGS if getattr(given, flag) is not None]:
+            raise DataError(f"{given.file} is a bundled data set, so it takes no --{used[0]}.")
+        data = datasets.load(given.file)
+        data.notes = (datasets.describe(given.file), f"Columns: {', '.join(data.to_frame())}.")
+        return data
+    if re.fullmatch(r"[\w-]+", given.file) and not os.path.exists(given.file):
+        raise DataError(
+            f"There is no file or bundled data set {given.file!r}. The data sets are "
+            f"{', '.join(datasets.names())}."
+        )
+    from lifetest.data.reading import read
+
+    return read(
+        given.file,
+        columns=options.assignments(given.column, "--column", "time=Hours", first=True),
+        **{flag: getattr(given, flag) for flag in _READER_FLAGS[1:]},
+    )
+
+
+@contextlib.contextmanager
+def as_flags() -> Iterator[None]:
+    """Rewords the library's advice on priors, which is written for Python, as flags."""
+    try:
+        yield
+    except ImproperPosteriorError as error:
+        cause, _, advice = str(error).partition("priors={")
+        pairs = re.findall(r"""(['"])(.+?)\1: lt\.priors\.(\w+\(.*?\))""", advice)
+        if not pairs:
+            raise
+        flags = (f"--prior {shlex.quote(f'{name}={prior}')}" for _, name, prior in pairs)
+        raise ImproperPosteriorError(cause + " ".join(flags)) from None
+    except DataError as error:
+        text = re.sub(r"lt\.priors\.(\w+)", lambda found: found[1].lower(), str(error))
+        text = text.replace(", or a PyMC distribution", "")
+        raise DataError(text.replace("removals='binomial'", "--removals binomial")) from None
+
+
+def model_line(model: Model) -> str:
+    named, layout = model.families, model._layout
+    parts = [", ".join(f"{family.name} for {name}" for name, family in named.items())]
+    if len(set(named.values())) == 1:
+        parts = [layout.families[0].name]
+    parts += [f"{name} shared" for name in layout.shared]
+    parts += [f"{name} fixed at {value:g}" for name, value in layout.fixed.items()]
+    return "; ".join(parts + ["binomial removals"] * layout.binomial)
+
+
+def data_line(data: LifeData) -> str:
+    return describe(data) + (f"; time in {data.time_unit}" if data.time_unit else "")
+
+
+def opening(model: Model, source: str) -> list[str]:
+    return [
+        paragraph(f"Data: {source}. {data_line(model.data)}."),
+        *(paragraph(note, "  ") for note in model.data.notes),
+        paragraph(f"Model: {model_line(model)}"),
+    ]
+
+
+def as_json(model: Model, source: str) -> dict[str, Any]:
+    data, layout = model.data, model._layout
+    return {
+        "data": {
+            "source": source,
+            "design": data._design,
+            "units": data.n_units,
+            "failures": data.n_failures,
+            "groups": data.groups,
+            "causes": data.causes,
+            "time_unit": data.time_unit,
+            "notes": data.notes,
+        },
+        "model": {
+            "families": {name: family.name for name, family in model.families.items()},
+            "shared": layout.shared,
+            "fixed": layout.fixed,
+            "removals": "binomial" if layout.binomial else None,
+            "priors": model._prior_table().to_dict("index"),
+        },
+    }

@@ -1,0 +1,96 @@
+"""Text and JSON for the terminal, and the warnings that go with them."""
+
+import contextlib
+import json
+import logging
+import math
+import re
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from lifetest._version import __version__
+from lifetest.errors import LifetestWarning
+
+FORMAT_VERSION = 1
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str) -> None:
+    _write(text, sys.stdout)
+
+
+def tell(text: str) -> None:
+    """For messages that must stay out of a pipe."""
+    _write(text, sys.stderr)
+
+
+def _write(text: str, stream: TextIO | None) -> None:
+    if stream is None:
+        return
+    # A label must neither steer the terminal, nor stop the output for want of a character.
+    text = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    encoding = stream.encoding or "utf-8"
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+
+
+def say_json(command: str, content: Mapping[str, Any]) -> None:
+    header = {"format_version": FORMAT_VERSION, "lifetest_version": __version__, "command": command}
+    say(json.dumps(_strict({**header, **content}), indent=2, allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null, "inf" and "-inf"."""
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def paragraph(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        text,
+        100,
+        initial_indent=indent,
+        subsequent_indent=indent + "  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> list[str]:
+    """The lines of a table, with all but the `left` columns set to the right."""
+    cells = [[cell.replace("\n", " ") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if i in left else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+@contextlib.contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Adds lifetest's warnings to `messages`, and keeps other libraries off standard output."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", LifetestWarning)
+            yield
+    finally:
+        logging.disable(previous)
+    ours = [str(found.message) for found in caught if issubclass(found.category, LifetestWarning)]
+    messages[:] = dict.fromkeys([*messages, *ours])

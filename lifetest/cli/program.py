@@ -1,0 +1,103 @@
+"""Runs a command, and turns whatever goes wrong into one message and an exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+from lifetest._version import __version__
+from lifetest.cli import compare, fit, simulate
+from lifetest.cli.options import Parser
+from lifetest.cli.output import tell
+from lifetest.errors import DataError, LifetestError
+
+_EXAMPLES = """examples:
+  lifetest fit pumps.xlsx --family weibull --report pumps.html
+  lifetest fit melanoma-joint --family gompertz --shared beta
+  lifetest simulate type-ii --n 30 --m 20 --family weibull --parameter k=2 --parameter scale=100
+  lifetest compare bearings-type2 --family ceg
+
+`lifetest COMMAND --help` describes a command."""
+
+
+class _Interrupted(BaseException):
+    """Not a KeyboardInterrupt, which PyMC would catch, to return a part of the draws."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 1 if there is no answer, or 2 for bad input."""
+    try:
+        with _interruptible():
+            status = _run(sys.argv[1:] if arguments is None else list(arguments))
+            if sys.stdout is not None:
+                sys.stdout.flush()
+            return status
+    except (_Interrupted, KeyboardInterrupt):
+        return _fail("interrupted.", 130)
+    except LifetestError as error:
+        return _fail(str(error), 2 if isinstance(error, DataError) else 1)
+    except MemoryError:
+        return _fail("there is not enough memory. Use fewer units, rows or draws.", 1)
+    except BrokenPipeError:
+        _drop_output()
+        return 141
+    except OSError as error:
+        _drop_output()
+        return _fail(
+            f"{error.filename or 'cannot write the output'}: {error.strerror or error}.", 1
+        )
+    except Exception as error:
+        if os.environ.get("LIFETEST_TRACEBACK"):
+            raise
+        advice = "This is a bug; set LIFETEST_TRACEBACK=1 to see where."
+        return _fail(f"unexpected {type(error).__name__}: {error}. {advice}", 1)
+
+
+def _run(arguments: list[str]) -> int:
+    parser = Parser(
+        prog="lifetest",
+        description="Bayesian and likelihood inference for censored life tests.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"lifetest {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (fit, simulate, compare):
+        command.register(commands)
+    try:
+        options = parser.parse_args(arguments or ["--help"])
+    except SystemExit:  # after the help or the version
+        return 0 if arguments else 2
+    options.run(options)
+    return 0
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    def stop(*_: object) -> NoReturn:
+        raise _Interrupted
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _drop_output() -> None:
+    """Python flushes standard output again as it exits, and would complain again."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        if sys.stdout is not None and sys.stdout is sys.__stdout__:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(message: str, status: int) -> int:
+    with contextlib.suppress(OSError):
+        tell(f"lifetest: error: {message}")
+    return status

@@ -1,0 +1,167 @@
+"""One HTML page that needs no other file and no network."""
+
+import base64
+import functools
+import io
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from lifetest import display, plots
+from lifetest._files import replacing
+from lifetest._version import __version__
+from lifetest.cli import modelling
+from lifetest.cli.analysis import Analysis
+from lifetest.cli.output import collecting
+from lifetest.display import escape, note, table
+from lifetest.errors import LifetestError
+
+_MOST_PARAMETERS = 12
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+:root {color-scheme: light dark}
+body {font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em}
+h1 {font-size: 1.6em; margin-bottom: .2em}
+h2 {font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid rgba(128, 128, 128, .4)}
+.figures {display: grid; gap: 1.2em; grid-template-columns: repeat(auto-fill, minmax(min(100%,
+  420px), 1fr))}
+figure {margin: 0; break-inside: avoid}
+img {width: 100%; background: white}
+figcaption {font-size: .92em; opacity: .8}
+"""
+
+
+def write_report(analysis: Analysis, source: str, seed: int | None, path: str) -> None:
+    model, posterior, level = analysis.model, analysis.posterior, analysis.level
+    title = f"Life test: {source.replace(chr(92), '/').rpartition('/')[2]}"
+    # Text stays text in the pictures, so the browser's fonts draw labels in any script.
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "lifetest", "text.usetex": False}
+    with collecting(analysis.warnings), matplotlib.rc_context(settings):
+        lives = posterior.quantile([0.1, 0.5], level=level)
+        lives.index = [_life_name(*np.atleast_1d(np.array(key, object))) for key in lives.index]
+        sections = {
+            "Estimates": [
+                table(analysis.side_by_side(), text=()),
+                *map(note, analysis.explanations()),
+                table(lives.rename(columns={"estimate": "posterior median"})),
+                note(f"With {100 * level:.6g}% equal-tailed intervals, from the draws."),
+            ],
+            "Fitted curves": _curves(analysis),
+            "Does the family fit?": _checks(analysis, seed),
+            "Priors and posterior": [table(model._prior_table()), *_parameters(analysis)],
+            "Sampler diagnostics": _diagnostics(analysis),
+            "Data": [
+                display.data_html(model.data),
+                *_figures([("The units on test.", functools.partial(plots.timeline, model.data))]),
+            ],
+        }
+    page = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{escape(title)}</title><style>{display.STYLE}{_STYLE}</style></head>",
+        f'<body class="lifetest"><h1>{escape(title)}</h1>',
+        f"<p>{escape(modelling.data_line(model.data))}.</p>",
+        f"<p>Model: {escape(modelling.model_line(model))}.</p>",
+        *map(display.warning, analysis.warnings),
+        *(part for name, parts in sections.items() for part in (f"<h2>{name}</h2>", *parts)),
+        note(f"Made by lifetest {__version__}{'' if seed is None else f' with seed {seed}'}."),
+        "</body></html>\n",
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join(page), encoding="utf-8", errors="replace")
+
+
+def _life_name(*key: Any) -> str:
+    return ", ".join(["B10 life" if key[-1] == 0.1 else "median life", *key[:-1]])
+
+
+def _curves(analysis: Analysis) -> list[str]:
+    shown = {
+        "survival": "The chance of lasting beyond each time.",
+        "hazard": "The failure rate among units that are still working.",
+    }
+    if analysis.model.data.causes:
+        shown["cumulative_incidence"] = "The chance of having failed from each cause."
+    plot = functools.partial(analysis.posterior.plot, level=analysis.level)
+    return _figures((text, functools.partial(plot, kind)) for kind, text in shown.items())
+
+
+def _checks(analysis: Analysis, seed: int | None) -> list[str]:
+    plot, level = analysis.posterior.plot, analysis.level
+    return _figures(
+        [
+            (
+                "Probability plot: the points should follow the curve.",
+                functools.partial(plot, "probability", level=level),
+            ),
+            ("Q-Q plot: the points should follow the line.", functools.partial(plot, "qq")),
+            (
+                "Posterior predictive check: the failures seen should stay mostly in the band.",
+                functools.partial(plot, "predictive", level=level, random_seed=seed),
+            ),
+            (
+                "Profile likelihood: what the data say without the priors.",
+                functools.partial(plot, "likelihood"),
+            ),
+        ]
+    )
+
+
+def _parameters(analysis: Analysis) -> list[str]:
+    names = analysis.model.parameters
+    plot = functools.partial(plots.prior_posterior, analysis.summarised, level=analysis.level)
+    figures = _figures(
+        (f"Prior and posterior of {name}.", functools.partial(plot, parameter=name))
+        for name in names[:_MOST_PARAMETERS]
+    )
+    more = note(f"The first {_MOST_PARAMETERS} of {len(names)} parameters are drawn.")
+    return figures + [more] * (len(names) > _MOST_PARAMETERS)
+
+
+def _diagnostics(analysis: Analysis) -> list[str]:
+    posterior = analysis.posterior
+    checks = posterior._diagnostics
+    parts = [table(checks), note(f"{posterior._headline()}.")]
+    if posterior.method == "direct":
+        parts.append(note("The draws are independent, so there is nothing to converge."))
+        if analysis.exact:
+            error = analysis.summarised.integration_error
+            parts.append(note(f"The relative error of the quadrature is about {error:.1g}."))
+        return parts
+    divergences = int(np.sum(posterior._statistics.get("diverging", 0)))
+    parts.append(note(f"{divergences} transitions diverged. R-hat should be below 1.01."))
+    worst = checks["ess_bulk"].fillna(0).nsmallest(2).index
+    return parts + _figures(
+        (
+            f"{kind.capitalize()} plot of {name}, one of the two slowest to mix.",
+            functools.partial(posterior.plot, kind, parameter=name),
+        )
+        for name in worst
+        for kind in ("trace", "rank")
+    )
+
+
+def _figures(wanted: Iterable[tuple[str, Callable[..., Any]]]) -> list[str]:
+    drawn, missing = [], []
+    for caption, draw in wanted:
+        # Without pyplot, so that no window system is touched.
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        ax = figure.subplots()
+        ax.spines[["top", "right"]].set_visible(False)
+        try:
+            draw(ax=ax)
+        except LifetestError as error:
+            reason = str(error).split(". ")[0].rstrip(".")
+            missing.append(note(f"{caption.partition(':')[0].rstrip('.')}: not drawn. {reason}."))
+            continue
+        figure.savefig(image := io.BytesIO(), format="svg", metadata={"Date": None})
+        address = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+        drawn.append(
+            f'<figure><img src="{address}" alt="{escape(caption)}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+        )
+    return ['<div class="figures">', *drawn, "</div>", *missing]

@@ -1,0 +1,159 @@
+"""`lifetest simulate`."""
+
+import argparse
+import inspect
+import re
+import shlex
+import sys
+from typing import Any
+
+from lifetest._arguments import choice
+from lifetest._files import replacing
+from lifetest._text import safe_csv
+from lifetest.cli import options
+from lifetest.cli.output import tell
+from lifetest.data import plans
+from lifetest.display import describe
+from lifetest.errors import DataError
+
+_MOST_ROWS = 20_000_000  # what the reader takes
+_PLANS = {
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(plans, name)
+    for name in plans.__all__
+    if name != "Plan"
+}
+# Each argument of a plan: its flag, its placeholder and its help.
+_FLAGS = {
+    "n": ("--n", "N", "units put on test"),
+    "m": ("--m", "M", "failures at which the test ends"),
+    "removals": ("--removals", "LIST", 'units removed at each stage, such as "10, 0*19"'),
+    "time": ("--time", "T", "the time limit"),
+    "times": ("--times", "LIST", "times of removal or inspection, such as 100,200,300"),
+    "p": ("--p", "P", "the chance that a spare unit is removed"),
+    "a": ("--a", "A", "first parameter of the beta distribution of that chance"),
+    "b": ("--b", "B", "its second parameter"),
+    "set_size": ("--set-size", "K", "units in each set"),
+    "sizes": ("--size", "GROUP=N", "a group's units, once for each group"),
+    "plans": ("--plan", "GROUP=PLAN", "a group's own plan and its flags, once for each group"),
+}
+_EXAMPLES = """examples:
+  lifetest simulate progressive --removals "10, 0*19" --family weibull \\
+      --parameter k=2 --parameter scale=100 --seed 1 --output test.csv
+  lifetest simulate binomial-removals --n 30 --m 20 --p 0.3 --family lindley \\
+      --parameter 'theta[wear]=0.5' --parameter 'theta[surge]=0.8'
+  lifetest simulate joint --size a=20 --size b=22 --removals "7, 0*18, 15" --family gompertz \\
+      --parameter alpha=0.7,0.8 --parameter beta=0.2
+  lifetest simulate separate --plan "a=type-ii --n 20 --m 10" --plan "b=type-i --n 20 --time 5" \\
+      --family exponential --parameter lam=0.1,0.2"""
+
+
+def register(commands: Any) -> None:
+    width = max(map(len, _PLANS))
+    listed = "\n".join(f"  {name:{width}}  {_usage(kind)}" for name, kind in _PLANS.items())
+    parser = commands.add_parser(
+        "simulate",
+        help="run a test plan once, and write the data as CSV",
+        usage="%(prog)s PLAN [plan flags] --family NAME --parameter NAME=VALUE [options]",
+        description="Runs a test plan once, and writes CSV that `lifetest fit` reads.",
+        epilog=f"plans and their flags:\n{listed}\n\n{_EXAMPLES}\n\n{options.family_list()}",
+    )
+    _add_plan(parser)
+    lifetime = parser.add_argument_group("lifetime")
+    options.add_family(lifetime)
+    lifetime.add_argument(
+        "--parameter",
+        action="append",
+        required=True,
+        metavar="NAME=VALUE",
+        help="k=2; or k=2,3 or 'k[wear]=2' for each of the plan's groups, or else for competing "
+        "causes (repeatable)",
+    )
+    options.add_seed(parser)
+    parser.add_argument("-o", "--output", metavar="FILE.csv", help="instead of standard output")
+    parser.set_defaults(run=run)
+
+
+def _add_plan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", metavar="PLAN", help="one of the plans listed below")
+    group = parser.add_argument_group("plan flags")
+    for name, (flag, metavar, text) in _FLAGS.items():
+        action = "append" if name in ("sizes", "plans") else "store"
+        group.add_argument(flag, dest=name, action=action, metavar=metavar, help=text)
+
+
+def _usage(kind: type) -> str:
+    return " ".join(
+        _FLAGS[name][0] if argument.default is argument.empty else f"[{_FLAGS[name][0]}]"
+        for name, argument in inspect.signature(kind).parameters.items()
+    )
+
+
+def run(given: argparse.Namespace) -> None:
+    options.check_outputs(None, {"--output": given.output})
+    parameters: dict[str, Any] = {}
+    for name, text in options.assignments(given.parameter, "--parameter", "k=2").items():
+        values = options.numbers(text, f"--parameter {name}")
+        parameters[name] = values if len(values) > 1 else values[0]
+    data = _plan(given).simulate(options.family(given.family), parameters, random_seed=given.seed)
+    # Bytes, because a label that the terminal cannot encode must still reach a file intact.
+    content = safe_csv(data.to_frame()).encode("utf-8", "replace")
+    if given.output is not None:
+        with replacing(given.output) as temporary:
+            temporary.write_bytes(content)
+        tell(f"Wrote {given.output}. {describe(data)}.")
+    elif hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(content)
+    else:
+        print(content.decode(), end="")
+
+
+def _plan(given: argparse.Namespace) -> plans.Plan:
+    spellings = {name.replace("-", ""): name for name in _PLANS}
+    name = spellings.get(re.sub(r"[-_ ]", "", given.kind.lower()), given.kind)
+    kind = _PLANS[choice(name, _PLANS, "plan")]
+    takes = inspect.signature(kind).parameters
+    stated = {key: getattr(given, key) for key in _FLAGS if getattr(given, key) is not None}
+    faults = [f"has no {_FLAGS[key][0]}" for key in stated if key not in takes]
+    faults += [
+        f"needs {_FLAGS[key][0]}"
+        for key, argument in takes.items()
+        if key not in stated and argument.default is argument.empty
+    ]
+    if faults:
+        raise DataError(f"The plan {name} {faults[0]}. Its flags are {_usage(kind)}.")
+    arguments = {key: _value(key, text) for key, text in stated.items()}
+    # Some plans list their stages as they are built, so `m` is checked first.
+    if arguments.get("m", 0) > _MOST_ROWS or (plan := kind(**arguments))._rows > _MOST_ROWS:
+        raise DataError(f"This test could have more than {_MOST_ROWS:,} rows. Use fewer units.")
+    return plan
+
+
+def _value(key: str, text: Any) -> Any:
+    flag = _FLAGS[key][0]
+    if key == "removals":
+        return text
+    if key == "times":
+        return options.numbers(text, flag)
+    if key == "sizes":
+        sizes = options.assignments(text, flag, "a=20")
+        return {group: _count(size, flag) for group, size in sizes.items()}
+    if key == "plans":
+        parts = options.assignments(text, flag, "'a=type-ii --n 20 --m 10'")
+        return {group: _nested(part) for group, part in parts.items()}
+    return _count(text, flag) if key in ("n", "m", "set_size") else options.one_number(text, flag)
+
+
+def _count(text: str, flag: str) -> int:
+    if not ((value := options.one_number(text, flag)).is_integer() and value <= 1e15):
+        raise DataError(f"{flag} takes a whole number of at most 1e15, not {text!r}.")
+    return int(value)
+
+
+def _nested(text: str) -> plans.Plan:
+    parser = options.Parser(prog="lifetest simulate", add_help=False)
+    _add_plan(parser)
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise DataError(f"Cannot read --plan {text!r}: {error}.") from None
+    return _plan(parser.parse_args(words))

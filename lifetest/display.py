@@ -1,0 +1,134 @@
+"""Data, models and results as HTML tables."""
+
+from __future__ import annotations
+
+import html
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array
+from lifetest.data.lifedata import LifeData
+from lifetest.errors import LifetestError, LifetestWarning
+from lifetest.models.fit import Fit
+
+if TYPE_CHECKING:
+    from lifetest.models.model import Model
+    from lifetest.models.result import Result
+
+_ROWS_AT_EACH_END = 6
+
+# Colours are inherited or translucent, so that they suit a light theme and a dark one.
+STYLE = """
+.lifetest {line-height: 1.4; overflow-wrap: anywhere}
+.lifetest p {margin: .4em 0}
+.lifetest .lt-table {overflow-x: auto; margin: .6em 0}
+.lifetest table {border-collapse: collapse; margin: 0; font-variant-numeric: tabular-nums}
+.lifetest th, .lifetest td {padding: .25em .7em; text-align: right; white-space: nowrap}
+.lifetest thead th {border-bottom: 1px solid rgba(128, 128, 128, .7)}
+.lifetest tbody tr:nth-child(even) {background: rgba(128, 128, 128, .1)}
+.lifetest .lt-text {text-align: left}
+.lifetest .lt-note {opacity: .8; font-size: .92em}
+.lifetest .lt-warning {border-left: 4px solid #E69F00; background: rgba(230, 159, 0, .14);
+  padding: .4em .7em}
+"""
+
+
+def data_html(data: LifeData) -> str:
+    count, end = len(data), _ROWS_AT_EACH_END
+    shown: Array = np.arange(count) if count <= 2 * end + 3 else np.r_[:end, count - end : count]
+    rows = LifeData(data._records.take(shown), data._labels, data._design).to_frame()
+    rows = rows.astype(object).map(lambda value: cell(value, digits=10, missing=""))
+    rows.index = pd.Index([f"{i + 1:,}" for i in shown], name="row")
+    if len(shown) < count:
+        gap = pd.DataFrame("⋮", pd.Index(["⋮"], name="row"), rows.columns)
+        rows = pd.concat([rows.iloc[:end], gap, rows.iloc[end:]])
+    if data.time_unit:
+        timed = ("time", "lower", "upper", "entry")
+        rows = rows.rename(columns={name: f"{name} ({data.time_unit})" for name in timed})
+    parts = [_title(describe(data)), table(rows, text=("group", "cause"))]
+    return _block(*parts, *map(note, data.notes))
+
+
+def model_html(model: Model) -> str:
+    return _block(
+        _title(model._headline()), table(model._prior_table()), *map(note, model.data.notes)
+    )
+
+
+def result_html(result: Result) -> str:
+    # A display hook that warns or raises would lose the message, or the whole table.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LifetestWarning)
+        try:
+            summary = result.summary()
+        except LifetestError as error:
+            body = [warning(error)]
+        else:
+            if result.model is not None and not isinstance(result, Fit):
+                summary = summary.join(result.model._prior_table())
+            kind = "log-Wald" if isinstance(result, Fit) else "HPD"
+            body = [table(summary), note(f"lower and upper are the ends of 95% {kind} intervals.")]
+    raised = [str(w.message) for w in caught if issubclass(w.category, LifetestWarning)]
+    about = [] if result.model is None else [result.model._headline(), *result.model.data.notes]
+    return _block(
+        _title(result._headline()),
+        *map(warning, dict.fromkeys([*result.warnings, *raised])),
+        *body,
+        *map(note, about),
+    )
+
+
+def describe(data: LifeData) -> str:
+    """The design and the counts, in a line."""
+    text = repr(data).removeprefix("LifeData(").removesuffix(")")
+    return text[0].upper() + text[1:]
+
+
+def cell(value: Any, *, digits: int = 4, missing: str = "-") -> str:
+    """A value as a table shows it. Whole digits are never rounded away short of a billion."""
+    if not isinstance(value, float | np.floating):
+        return missing if value is None else str(value)
+    if np.isnan(value):
+        return missing
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
+
+
+def table(frame: pd.DataFrame, *, text: Iterable[str] | None = None) -> str:
+    """A frame with a flat index. The `text` columns, by default all but numbers, go to the left."""
+    left = set(frame.select_dtypes(exclude="number") if text is None else text)
+    sides = [' class="lt-text"' * (name in left) for name in frame]
+
+    def row(first: Any, values: Iterable[Any], tag: str) -> str:
+        pairs = zip(sides, values, strict=True)
+        cells = "".join(f"<{tag}{side}>{escape(cell(value))}</{tag}>" for side, value in pairs)
+        return f'<tr><th class="lt-text">{escape(first)}</th>{cells}</tr>'
+
+    head = row(frame.index.name or "", frame.columns, "th")
+    body = "\n".join(row(name, values, "td") for name, *values in frame.itertuples(name=None))
+    return f'<div class="lt-table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def escape(text: Any) -> str:
+    return html.escape(str(text))
+
+
+def note(text: Any) -> str:
+    return f'<p class="lt-note">{escape(text)}</p>'
+
+
+def warning(text: Any) -> str:
+    return f'<p class="lt-warning"><strong>Warning:</strong> {escape(text)}</p>'
+
+
+def _title(text: str) -> str:
+    return f"<p><strong>{escape(text)}</strong></p>"
+
+
+def _block(*parts: str) -> str:
+    # One class for MathJax 2 and one for its successors, which would typeset a label with $ in it.
+    classes = "lifetest tex2jax_ignore mathjax_ignore"
+    return "\n".join([f'<div class="{classes}"><style>{STYLE}</style>', *parts, "</div>"])
