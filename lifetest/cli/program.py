@@ -92,9 +92,9 @@ def _interruptible() -> Iterator[None]:
 
 def _drop_output() -> None:
     """Python flushes standard output again as it exits, and would complain again."""
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        if sys.stdout is not None and sys.stdout is sys.__stdout__:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    with contextlib.suppress(OSError):
+        if sys.stdout is sys.__stdout__:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def _fail(message: str, status: int) -> int:

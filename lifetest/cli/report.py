@@ -49,7 +49,7 @@ def write_report(analysis: Analysis, source: str, seed: int | None, path: str) -
                 table(lives.rename(columns={"estimate": "posterior median"})),
                 note(f"With {100 * level:.6g}% equal-tailed intervals, from the draws."),
             ],
-            "Fitted curves": _curves(analysis),
+            "Posterior curves": _curves(analysis),
             "Does the family fit?": _checks(analysis, seed),
             "Priors and posterior": [table(model._prior_table()), *_parameters(analysis)],
             "Sampler diagnostics": _diagnostics(analysis),

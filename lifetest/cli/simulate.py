@@ -9,7 +9,7 @@ from typing import Any
 
 from lifetest._arguments import choice
 from lifetest._files import replacing
-from lifetest._text import safe_csv
+from lifetest._text import _cell, safe_csv
 from lifetest.cli import options
 from lifetest.cli.output import tell
 from lifetest.data import plans
@@ -95,8 +95,12 @@ def run(given: argparse.Namespace) -> None:
         values = options.numbers(text, f"--parameter {name}")
         parameters[name] = values if len(values) > 1 else values[0]
     data = _plan(given).simulate(options.family(given.family), parameters, random_seed=given.seed)
+    # A group's column must spell its name as its cells do, apostrophe and all.
+    table = data.to_frame().rename(
+        columns={f"removed_{g}": f"removed_{_cell(g)}" for g in data.groups}
+    )
     # Bytes, because a label that the terminal cannot encode must still reach a file intact.
-    content = safe_csv(data.to_frame()).encode("utf-8", "replace")
+    content = safe_csv(table).encode("utf-8", "replace")
     if given.output is not None:
         with replacing(given.output) as temporary:
             temporary.write_bytes(content)

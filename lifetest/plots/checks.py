@@ -166,7 +166,7 @@ def predictive(
     style.band_key(ax, f"{share} of {len(again):,} simulated tests")
     caution(ax, result)
     ax.set_xlim(left=0)
-    ax.set_ylim(bottom=0)
+    style.count_axis(ax)
     return style.finish(ax, style.in_time_units("Time", data), "Failures so far")
 
 

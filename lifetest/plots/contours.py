@@ -23,7 +23,7 @@ from lifetest.plots.subjects import model_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINKED, _POINTS = 16, 91
+_MOST_LINKED = 16
 _DEEPEST = 1e4  # stands for a likelihood of 0, which cannot be contoured
 
 
@@ -51,7 +51,10 @@ def likelihood(
         if set(own.block.parameters) & set(chosen)
     ]
     spans = {i: profile.span(i, 1.15 * drops[-1]) for profile in profiles for i in profile.held}
-    free = [_grid(layout.ranges[i], *spans[i]) for i in chosen]
+    # A narrow ridge needs a fine grid, which is cheap where nothing is maximised out.
+    count = 91 if sum(len(profile.members) for profile in profiles) > 2 else 301
+    peak, errors = model._maximum.free[:, 0], model._maximum.free_errors()[:, 0]
+    free = [_grid(layout.ranges[i], spans[i], peak[i], errors[i], count) for i in chosen]
     grids = [layout.ranges[i].natural(u) for i, u in zip(chosen, free, strict=True)]
     mesh = dict(zip(chosen, np.meshgrid(*free, sparse=True), strict=True))
     drop = np.minimum(sum(profile.drop(mesh) for profile in profiles), _DEEPEST)
@@ -69,8 +72,7 @@ def likelihood(
     for level, look in zip(shown, looks, strict=True):
         style.key(ax, f"{style.percent(level)} confidence", **look)
     if all(layout.ranges[i].contains(x) for i, x in zip(chosen, estimates, strict=True)):
-        peak = [*estimates, 0.0][:2]
-        ax.plot(*peak, "+", color="black", markersize=10, label="maximum")
+        ax.plot(*[*estimates, 0.0][:2], "+", color="black", markersize=10, label="maximum")
     else:
         style.key(ax, "the maximum is at a boundary", linestyle="none")
     for which, grid, i in zip("xy", grids, chosen, strict=False):
@@ -88,7 +90,9 @@ def _chosen(model: Model, parameters: Any) -> list[int]:
     layout = model._layout
     if parameters is None:
         linked = [block.parameters for block in layout.blocks if len(block.parameters) > 1]
-        first, *rest = linked[0] if linked else range(len(layout.names))
+        if not linked:
+            return list(range(len(layout.names)))[:2]
+        first, *rest = linked[0]
         rest.sort(key=lambda i: layout.parameters[i].name == layout.parameters[first].name)
         return [first, *rest[:1]]
     if len(chosen := layout.select(parameters)) not in (1, 2):
@@ -96,17 +100,21 @@ def _chosen(model: Model, parameters: Any) -> list[int]:
     return chosen
 
 
-def _grid(bounds: Range, low: float, high: float) -> Array:
-    """Free values, evenly spaced so that a region squeezed against an edge is still resolved."""
+def _grid(bounds: Range, span: tuple[float, float], peak: float, error: float, count: int) -> Array:
+    """Free values, closest at the peak, so that a long tail leaves the inner regions resolved."""
+    low, high = span
     if bounds is not Range.REAL:
         low, high = max(low, -600), min(high, 600 if bounds is Range.POSITIVE else 25)
-    return np.linspace(low, high, _POINTS)
+    if not error > 0:
+        return np.linspace(low, high, count)
+    first, last = np.arcsinh((np.array([low, high]) - peak) / error)
+    return peak + error * np.sinh(np.linspace(first, last, count))
 
 
 def _emptiest_corner(inside: Array) -> str:
     """Matplotlib does not keep a legend clear of contours."""
-    rows = {"upper": slice(-_POINTS // 4, None), "lower": slice(_POINTS // 4)}
-    columns = {"right": slice(-_POINTS // 3, None), "left": slice(_POINTS // 3)}
+    rows = {"upper": slice(-len(inside) // 4, None), "lower": slice(len(inside) // 4)}
+    columns = {"right": slice(-len(inside) // 3, None), "left": slice(len(inside) // 3)}
     filled = {f"{y} {x}": inside[rows[y], columns[x]].sum() for y in rows for x in columns}
     return min(filled, key=filled.__getitem__)
 

@@ -25,8 +25,6 @@ def timeline(data: LifeData, *, group: Any = None, ax: Axes | None = None) -> Ax
     A failure between two inspections is marked at the later one. Beyond 300 rows there is only
     the line.
     """
-    from matplotlib.ticker import MaxNLocator
-
     if not isinstance(data, LifeData):
         raise DataError(f"A timeline needs an lt.LifeData, not {type(data).__name__}.")
     groups = groups_of(data, group)
@@ -76,8 +74,7 @@ def timeline(data: LifeData, *, group: Any = None, ax: Axes | None = None) -> Ax
     for text in sorted(keys):
         style.key(ax, text, **keys[text] | ({"color": style.GREY} if data.groups else {}))
     ax.set_xlim(0, 1.1 * data.times.max() or 1)
-    ax.set_ylim(bottom=0)
-    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    style.count_axis(ax)
     return style.finish(ax, style.in_time_units("Time", data), "Units on test")
 
 

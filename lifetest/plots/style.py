@@ -83,6 +83,13 @@ def finish(ax: Axes, x: str, y: str, corner: str = "best") -> Axes:
     return ax
 
 
+def count_axis(ax: Axes) -> None:
+    from matplotlib import ticker
+
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+
+
 def logit_axis(ax: Axes, which: str) -> None:
     from matplotlib import ticker
 
@@ -100,7 +107,7 @@ def log_axis(ax: Axes, which: str) -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_data_interval()
     if 0 < low < high < 500 * low:
-        locator = ticker.LogLocator(subs=(1, 2, 5)) if high > 8 * low else ticker.MaxNLocator(6)
+        locator = ticker.LogLocator(subs=(1, 2, 5)) if high > 8 * low else ticker.MaxNLocator(4)
         axis.set_major_locator(locator)
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(ticker.NullLocator())
