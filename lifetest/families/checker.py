@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 
-from lifetest._arguments import Array, choice
-from lifetest.families.family import BUILT_IN, Family
+from lifetest._arguments import Array
+from lifetest.families.family import Family
 from lifetest.symbolic.calculus import derivative
 from lifetest.symbolic.programs import program
 
@@ -20,7 +20,9 @@ def check_family(family: Family | str) -> list[str]:
     and depend on every parameter; the log hazard and the inverse must agree with it.
     """
     if not isinstance(family, Family):
-        family = BUILT_IN[choice(family, sorted(BUILT_IN), "family")]
+        from lifetest.families import find_family
+
+        family = getattr(family, "family", None) or find_family(family)
     with np.errstate(all="ignore"):
         return list(_problems(family))
 
@@ -50,8 +52,10 @@ def _problems(family: Family) -> tuple[str, ...]:
     report(~(np.abs(start) < 1e-12), "H(0) is not 0: subtract its value at 0", np.zeros(1))
     report(np.isnan(total), "H is not a number: check the formula and the parameters' ranges")
     report(falls | (usable & (slope < 0)), "H falls, but a cumulative hazard can only rise")
+    # A slope that is rounding error beside H itself says nothing about the hazard.
+    matches = np.abs(hazard - slope) <= 1e-6 * slope + 1e-14 * total / _TIMES
     report(
-        usable & (slope > 0) & ~np.isclose(hazard, slope, rtol=1e-6, atol=0),
+        usable & (slope >= 0) & ~matches,
         "The hazard does not match the slope of H: correct log_hazard or leave it out",
     )
     if "inverse" in family._formulas:

@@ -10,16 +10,19 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import Continuous, _support_point
-from pymc.distributions.transforms import _default_transform, log
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Interval, _default_transform, log
+from pymc.distributions.truncated import TruncatedRV, _truncated
 from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pytensor.gradient import disconnected_grad
+from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
 from lifetest.errors import DataError
 from lifetest.families.family import Family
 from lifetest.families.lifetime import LOG_TIME_RANGE, FamilyRisk, Lifetime
-from lifetest.symbolic.tensors import as_double, to_tensor
+from lifetest.symbolic.tensors import as_double, log1mexp, to_tensor
 
 # Our random variables draw with NumPy on purpose; PyTensor's Numba backend would remark on it.
 warnings.filterwarnings("ignore", message="Numba will use object mode to run lifetest_")
@@ -92,7 +95,7 @@ def _inverse(family: Family, level: Any, values: Any) -> Any:
 
     low, high = LOG_TIME_RANGE
     held = [disconnected_grad(x) for x in (level, *values)]
-    start = pt.full_like(pt.add(*held), low)
+    start = pt.zeros_like(pt.add(*held)) + as_double(low)
     path, _ = pytensor.scan(
         halve,
         outputs_info=[start, as_double((high - low) / 2)],
@@ -104,7 +107,13 @@ def _inverse(family: Family, level: Any, values: Any) -> Any:
     t = disconnected_grad(pt.exp(path[-1]))
     miss = formula(family, "cumulative_hazard", t, values) - level
     root = t - miss * pt.exp(-formula(family, "log_hazard", t, values))
+    root = pt.switch(path[-1] > high - 1e-6, np.inf, root)
     return pt.switch((level > 0) & (level < np.inf), root, level)
+
+
+def _log_chance(total: Any) -> Any:
+    """The log chance of failing while the cumulative hazard rises by `total`."""
+    return pt.switch(total > 0, log1mexp(-pt.switch(total > 0, total, 1.0)), -np.inf)
 
 
 def _resized(result: Any, size: Any) -> Any:
@@ -130,8 +139,7 @@ def _log_survival(op: LifetimeRV, t: Any, rng: Any, size: Any, *values: Any, **_
 @_logcdf.register(LifetimeRV)
 def _log_cdf(op: LifetimeRV, t: Any, rng: Any, size: Any, *values: Any, **_: Any) -> Any:
     total = cumulative_hazard(op.family, as_double(t), values)
-    result = pt.switch(total > 0, pt.log1mexp(-pt.switch(total > 0, total, 1.0)), -np.inf)
-    return _resized(checked(op.family, result, values), size)
+    return _resized(checked(op.family, _log_chance(total), values), size)
 
 
 @_icdf.register(LifetimeRV)
@@ -152,9 +160,92 @@ def _log_transform(op: LifetimeRV, rv: Any) -> Any:
     return log
 
 
+class TruncatedLifetimeRV(TruncatedRV):
+    """What `pm.Truncated` makes of a family. PyMC's general version works with the distribution
+    function, which rounds to 1 in the right tail, and so draws infinite times there."""
+
+
+def _window(family: Family, values: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The cumulative hazard at `lower`, and its rise from there to `upper`."""
+    start, end = (cumulative_hazard(family, as_double(t), values) for t in (lower, upper))
+    return start, end - start
+
+
+def _truncated_quantile(family: Family, q: Any, values: Any, lower: Any, upper: Any) -> Any:
+    start, rise = _window(family, values, lower, upper)
+    time = _inverse(family, start - pt.log1p(q * pt.expm1(-rise)), values)
+    return checked(family, pt.clip(time, lower, upper), values)
+
+
+@_truncated.register(LifetimeRV)
+def _truncate(op: LifetimeRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> Any:
+    lower, upper = (
+        as_double(end if given is None else given)
+        for given, end in ((lower, -np.inf), (upper, np.inf))
+    )
+    untruncated = op.make_node(*inputs).outputs[1]
+    if size is None or isinstance(getattr(size, "type", None), NoneTypeT):
+        size = pt.broadcast_shape(untruncated, lower, upper)
+    rng = pytensor.shared(np.random.default_rng())
+    outer = [rng, *change_dist_size(untruncated, size).owner.inputs[1:], lower, upper]
+    inner = [rng, *(given.type() for given in outer[1:])]
+    shape = op.make_node(*inner[:-2]).outputs[1].shape
+    next_rng, q = UniformRV().make_node(rng, shape, as_double(0), as_double(1)).outputs
+    time = _truncated_quantile(op.family, q, inner[2:-2], *inner[-2:])
+    return TruncatedLifetimeRV(
+        base_rv_op=op, inputs=inner, outputs=[time, next_rng], ndim_supp=0, max_n_steps=0
+    )(*outer)
+
+
+@_logprob.register(TruncatedLifetimeRV)
+def _truncated_log_density(op: TruncatedLifetimeRV, given: Any, *inputs: Any, **_: Any) -> Any:
+    *own, lower, upper = inputs
+    start, rise = _window(op.base_rv_op.family, own[2:], lower, upper)
+    density = _log_density(op.base_rv_op, given, *own) + start - _log_chance(rise)
+    density = pt.switch((given[0] < lower) | (given[0] > upper), -np.inf, density)
+    return check_parameters(density, lower < upper, msg="lower < upper")
+
+
+@_logcdf.register(TruncatedLifetimeRV)
+def _truncated_log_cdf(op: TruncatedLifetimeRV, t: Any, *inputs: Any, **_: Any) -> Any:
+    _rng, size, *values, lower, upper = inputs
+    family = op.base_rv_op.family
+    part, whole = (_window(family, values, lower, end)[1] for end in (pt.minimum(t, upper), upper))
+    result = checked(family, _log_chance(part) - _log_chance(whole), values)
+    return _resized(check_parameters(result, lower < upper, msg="lower < upper"), size)
+
+
+@_logccdf.register(TruncatedLifetimeRV)
+def _truncated_log_survival(op: TruncatedLifetimeRV, t: Any, *inputs: Any, **_: Any) -> Any:
+    _rng, size, *values, lower, upper = inputs
+    family = op.base_rv_op.family
+    start, whole = _window(family, values, lower, upper)
+    reached, rest = _window(family, values, pt.maximum(t, lower), upper)
+    result = checked(family, start - reached + _log_chance(rest) - _log_chance(whole), values)
+    return _resized(check_parameters(result, lower < upper, msg="lower < upper"), size)
+
+
+@_support_point.register(TruncatedLifetimeRV)
+def _truncated_median(op: TruncatedLifetimeRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> Any:
+    median = _truncated_quantile(op.base_rv_op.family, as_double(0.5), inputs[:-2], *inputs[-2:])
+    return _resized(median, size)
+
+
+@_default_transform.register(TruncatedLifetimeRV)
+def _truncated_transform(op: TruncatedLifetimeRV, rv: Any) -> Any:
+    upper = rv.owner.inputs[-1]
+    unbounded = isinstance(upper, pt.TensorConstant) and bool(np.all(upper.data == np.inf))
+    # With no lower bound given, times still cannot be negative.
+    return Interval(bounds_fn=functools.partial(_bounds, unbounded))
+
+
+def _bounds(unbounded: bool, *inputs: Any) -> tuple[Any, Any]:
+    return pt.maximum(inputs[-2], 0), None if unbounded else inputs[-1]
+
+
 def _class_name(family: Family) -> str:
     words = "".join(c if c.isascii() and c.isalnum() else " " for c in family.name).split()
-    return "".join(word.title() for word in words) or "Lifetime"
+    return "".join(w.upper() if w in ("ceg", "xii") else w.title() for w in words) or "Lifetime"
 
 
 @functools.cache
@@ -175,4 +266,6 @@ def distribution_of(family: Family) -> Any:
     doc += "Parameters\n----------\n"
     doc += "".join(f"{name} : tensor_like of float, {bounds.words}\n" for name, bounds in ranges)
     members = {"rv_op": LifetimeRV(family), "dist": classmethod(dist), "family": family}
+    # Pickle then finds a built-in distribution by name; cloudpickle copies any other.
+    members["__module__"] = "lifetest"
     return type(Continuous)(_class_name(family), (Continuous,), {**members, "__doc__": doc})

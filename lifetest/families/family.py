@@ -6,6 +6,7 @@ import functools
 import inspect
 import itertools
 import json
+import keyword
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -23,7 +24,10 @@ from lifetest.symbolic.programs import program
 BUILT_IN: dict[str, Family] = {}
 
 # Keyword arguments of every PyMC distribution, and the dimensions of every posterior.
-_RESERVED = {"name", "shape", "size", "dims", "observed", "rng", "transform", "chain", "draw"}
+_RESERVED = {
+    *("name", "shape", "size", "dims", "observed", "rng", "transform", "default_transform"),
+    *("initval", "total_size", "dtype", "cls", "chain", "draw"),
+}
 _PROBE_TIMES = np.array([0.3, 0.9, 1.7])
 
 
@@ -64,10 +68,11 @@ class Family:
         if not isinstance(parameters, Mapping) or not parameters:
             raise DataError("parameters must map names to ranges, as in {'rate': 'positive'}.")
         for key in parameters:
-            if not isinstance(key, str) or not key.isidentifier() or key in _RESERVED:
+            identifier = isinstance(key, str) and key.isidentifier() and not keyword.iskeyword(key)
+            if not identifier or key in _RESERVED:
                 raise DataError(
-                    f"{key!r} cannot name a parameter. Use a Python identifier other than those "
-                    f"PyMC reserves: {', '.join(sorted(_RESERVED))}."
+                    f"{key!r} cannot name a parameter. Use a Python identifier ('lam' for lambda) "
+                    f"other than those PyMC reserves: {', '.join(sorted(_RESERVED))}."
                 )
         self.name = str(name)
         self._ranges = tuple(Range.of(given, key) for key, given in parameters.items())
@@ -90,16 +95,21 @@ class Family:
 
     def _trace(self, function: Callable[..., Any], what: str) -> Node:
         try:
-            signature = inspect.signature(function)
+            arguments = list(inspect.signature(function).parameters)
             # Matching by name means a different order of arguments cannot swap two parameters.
-            if set(list(signature.parameters)[1:]) == set(self._names):
+            if set(arguments[1:]) >= set(self._names):
                 named = dict(zip(self._names, self._inputs[1:], strict=True))
                 return as_node(function(self._inputs[0], **named))
+            for place, argument in enumerate(arguments):
+                if argument in self._names and place != 1 + self._names.index(argument):
+                    raise TypeError(f"its arguments are ({', '.join(arguments)})")
             return as_node(function(*self._inputs))
-        except TypeError as error:
+        except DataError:
+            raise
+        except (TypeError, AttributeError, ValueError) as error:
             raise DataError(
                 f"{what} must be a function of (t, {', '.join(self._names)}) written with NumPy "
-                f"functions; calling it gave: {error}"
+                f"functions, one value at a time: {error}"
             ) from None
 
     @property

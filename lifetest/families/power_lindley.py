@@ -1,16 +1,24 @@
 """Power Lindley: t^k follows the Lindley distribution. It has no scale parameter."""
 
+from typing import Any
+
 import numpy as np
 
 from lifetest.families import lindley
 from lifetest.families.family import Family, built_in
 from lifetest.families.hints import Hints
 
+
+def _cumulative_hazard(t: Any, k: Any, theta: Any) -> Any:
+    # Where t^k overflows, Lindley's formula would give inf - inf.
+    return np.where(t**k > np.finfo(float).max, np.inf, lindley.cumulative_hazard(t**k, theta))
+
+
 POWER_LINDLEY = built_in(
     Family(
         "power-lindley",
         {"k": "positive", "theta": "positive"},
-        cumulative_hazard=lambda t, k, theta: lindley.cumulative_hazard(t**k, theta),
+        cumulative_hazard=_cumulative_hazard,
         log_hazard=lambda t, k, theta: (
             lindley.log_hazard(t**k, theta) + np.log(k) + (k - 1) * np.log(t)
         ),

@@ -42,6 +42,12 @@ class Node:
     def __neg__(self) -> Node:
         return self * -1
 
+    def __pos__(self) -> Node:
+        return self
+
+    def __abs__(self) -> Node:
+        return where(self < 0, -self, self)
+
     def __sub__(self, other: Any) -> Node:
         return self + -as_node(other)
 
@@ -76,13 +82,17 @@ class Node:
         raise DataError("A family's formula cannot use `if`, `min` or `max`: use np.where.")
 
     def __float__(self) -> float:
-        raise DataError("A family's formula must use NumPy's functions (np.exp), not `math`'s.")
+        raise DataError(
+            "A family's formula must call NumPy's functions (np.exp) on its arguments as they "
+            "are. It cannot use `math`, `float`, np.asarray or scipy.stats."
+        )
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Node:
-        return _trace(ufunc.__name__, inputs)
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        return _trace(name, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Node:
-        return _trace(function.__name__, inputs)
+        return _trace(function.__name__, inputs, options)
 
 
 def _intern(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
@@ -116,7 +126,7 @@ def symbol(name: str, role: str = "unknown", *, nonnegative: bool = False) -> No
 def as_node(value: Any) -> Node:
     if isinstance(value, Node):
         return value
-    if isinstance(value, numbers.Real | np.ndarray) and np.ndim(value) == 0:
+    if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0):
         return _intern("constant", (), float(value) + 0.0)
     raise DataError(f"A family's formula can hold only its arguments and numbers, not {value!r}.")
 
@@ -193,6 +203,7 @@ _TRACED: dict[str, Callable[..., Node]] = {
     "greater": lambda a, b: a > b,
     "less_equal": lambda a, b: a <= b,
     "greater_equal": lambda a, b: a >= b,
+    "absolute": abs,
     "sqrt": lambda a: a**0.5,
     "square": lambda a: a * a,
     "minimum": lambda a, b: where(a < b, a, b),
@@ -206,12 +217,14 @@ _TRACED: dict[str, Callable[..., Node]] = {
 }
 
 
-def _trace(name: str, inputs: Iterable[Any]) -> Node:
+def _trace(name: str, inputs: Iterable[Any], options: Mapping[str, Any]) -> Node:
     if name not in _TRACED:
         raise DataError(
             f"A family's formula cannot use {name!r}. It can use arithmetic and these NumPy and "
             f"scipy.special functions: {', '.join(sorted(_TRACED))}."
         )
+    if options:
+        raise DataError(f"A family's formula cannot pass {', '.join(options)}= to {name!r}.")
     return _TRACED[name](*map(as_node, inputs))
 
 

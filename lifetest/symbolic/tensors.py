@@ -18,6 +18,12 @@ def _x_minus_log1p(x: Any) -> Any:
     return pt.switch(small, x_minus_log1p_series(pt.switch(small, x, 0.0)), x - pt.log1p(x))
 
 
+def log1mexp(x: Any) -> Any:
+    # PyTensor's own second derivative is NaN once exp(-x) overflows.
+    far = x < -40
+    return pt.switch(far, -pt.exp(x), pt.log1mexp(pt.switch(far, -1.0, x)))
+
+
 def _log_mills_ratio(z: Any) -> Any:
     return pt.log(pt.erfcx(z / np.sqrt(2)) * np.sqrt(np.pi / 2))
 
@@ -43,6 +49,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "less": pt.lt,
     "where": pt.switch,
     "inverse_expm1": lambda x: 1 / pt.expm1(x),
+    "log1mexp": log1mexp,
     "x_minus_log1p": _x_minus_log1p,
     "log_ndtr": _log_ndtr,
     "log_normal_hazard": _log_normal_hazard,
