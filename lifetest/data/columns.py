@@ -14,6 +14,11 @@ from lifetest.errors import DataError
 MAX_ROWS = 20_000_000
 MAX_COMPONENTS = 200
 UNKNOWN_CAUSES = {"", "?", "unknown", "masked"}
+_COUNT = re.compile(r"(0|[1-9][0-9]{0,14})")
+# The papers' ways to write a repeat: 0*19, 0x19, 0^19, 0_{19}, 0^{*19}.
+_REPEAT = re.compile(
+    r"\s*(?:\^?\*|[_^x×])\s*(?:(0|[1-9][0-9]{0,8})|\(\s*\*?\s*(0|[1-9][0-9]{0,8})\s*\))"
+)
 
 
 class RowError(DataError):
@@ -72,9 +77,10 @@ def floats(values: Any, name: str, rows: int | None = None) -> Array:
             "unit first, as in (end - start) / pd.Timedelta(hours=1)."
         )
     column = pd.Series(array, dtype=object)
-    parsed = pd.to_numeric(column, errors="coerce").to_numpy(
-        dtype=float, na_value=np.nan, copy=True
-    )
+    numeric = pd.to_numeric(column, errors="coerce")
+    if numeric.dtype.kind == "c":
+        raise DataError(f"{name} must be real numbers, not complex ones.")
+    parsed = numeric.to_numpy(dtype=float, na_value=np.nan, copy=True)
     reject(np.isnan(parsed) & column.notna().to_numpy(), array, f"{name} is {{}}, not a number.")
     return parsed
 
@@ -183,16 +189,33 @@ def causes(values: Any, fails: Array) -> tuple[Array, tuple[str, ...], tuple[tup
 
 
 def scheme(given: Any, name: str = "removals", rows: int | None = None) -> Array:
-    """Removal counts, from a list or from shorthand such as "10, 0*19"."""
+    """Removal counts, from a list or from shorthand such as "10, 0*19" or "(1, 0)*5"."""
     if not isinstance(given, str):
         return counts(given, name, rows)
-    expanded: list[int] = []
-    for term in re.sub(r"[\s(){}\[\]]", "", given).split(","):
-        match = re.fullmatch(r"([0-9]{1,15})(?:(?:\^?\*|[_^x×])([0-9]{1,7}))?", term)
-        if not match:
-            raise DataError(
-                f"Cannot read {term!r} in {name}. Write counts separated by commas, with "
-                "count*times for a repeat, as in '10, 0*19'."
-            )
-        expanded += [int(match[1])] * int(match[2] or 1)
-    return counts(expanded, name, rows)
+    advice = "Separate the counts by commas, with count*times for a repeat, as in '10, 0*19'."
+    text = given.translate(str.maketrans("[]{}", "()()"))
+    blocks: list[list[int]] = [[]]  # one for each open bracket
+    for term in text.split(","):
+        opening = term[: len(term) - len(term.lstrip("( \t\n"))]
+        blocks += [[] for _ in range(opening.count("("))]
+        if not (match := _COUNT.match(term, len(opening))):
+            raise DataError(f"Cannot read {term.strip()!r} in {name}. {advice}")
+        item, at = [int(match[1])], match.end()
+        while True:
+            if match := _REPEAT.match(term, at):
+                repeats, at = int(match[1] or match[2]), match.end()
+                # Some papers write the number of repeats first.
+                if not repeats and any(item):
+                    raise DataError(f"{term.strip()!r} in {name} repeats 0 times. {advice}")
+                if sum(map(len, blocks)) + len(item) * repeats > MAX_ROWS:
+                    raise DataError(f"{name} has more than {MAX_ROWS:,} values.")
+                item *= repeats
+            blocks[-1] += item
+            if not (rest := term[at:].lstrip()):
+                break
+            if rest[0] != ")" or len(blocks) == 1:
+                raise DataError(f"Cannot read {term.strip()!r} in {name}. {advice}")
+            item, at = blocks.pop(), len(term) - len(rest) + 1
+    if len(blocks) > 1:
+        raise DataError(f"A bracket in {name} is never closed.")
+    return counts(blocks[0], name, rows)

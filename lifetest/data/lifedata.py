@@ -198,9 +198,9 @@ class LifeData:
 
     def with_plan(self, plan: Plan) -> LifeData:
         """The same data, marked as coming from `plan`: a hybrid test, say, cannot be guessed."""
-        from lifetest.data.plans.inferred import check_plan
+        from lifetest.data.plans.matching import matched
 
-        check_plan(plan, self._records, self._labels)
+        plan = matched(plan, self._records, self._labels)
         data = LifeData(self._records, self._labels, self._design, plan)
         data.time_unit, data.notes = self.time_unit, self.notes
         return data

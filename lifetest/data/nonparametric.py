@@ -39,9 +39,12 @@ def events(records: Records, group: int) -> Events:
 
 
 def _failures(data: LifeData, group: int) -> Events:
-    if data._records.lower is not None and data.plan is None:
-        rows = data._records
-        if np.any(rows.lower < rows.time):
+    rows = data._records
+    if rows.lower is not None:
+        failed, removed = rows.of_group(group)
+        times = np.unique(rows.time[failed + removed > 0])
+        inside = np.searchsorted(times, rows.time) - np.searchsorted(times, rows.lower, "right")
+        if np.any((inside > 0) & (failed > 0)):
             raise DataError(
                 "A Kaplan-Meier estimate needs exact failure times, or one inspection schedule "
                 "for all units; these intervals overlap."

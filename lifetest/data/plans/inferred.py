@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lifetest.data.plans.plan import Plan
-from lifetest.data.plans.progressive import FailureDriven, Joint, Progressive
+from lifetest.data.plans.progressive import Joint, Progressive, group_names
 from lifetest.data.plans.timed import Inspection
 from lifetest.data.records import Labels, Records, concatenate
 from lifetest.errors import DataError
@@ -23,8 +23,8 @@ class Separate(Plan):
         designs = {plan._design for plan in plans.values()}
         if len(designs) > 1 and "interval-censored" in designs:
             raise DataError("Inspection plans cannot be mixed with plans that see failure times.")
-        self.plans = {str(group): plan for group, plan in plans.items()}
-        self._groups = tuple(self.plans)
+        self._groups = group_names(plans)
+        self.plans = dict(zip(self._groups, plans.values(), strict=True))
         self._design = designs.pop() if len(designs) == 1 else "right-censored"
         self.n = sum(plan.n for plan in plans.values())
         self._rows = sum(2 * plan._rows for plan in plans.values())
@@ -70,27 +70,3 @@ def _common_inspections(records: Records) -> Inspection | None:
     ):
         return None
     return Inspection(units, bounds[1:].tolist(), np.bincount(stage, records.removed)[1:].tolist())
-
-
-def check_plan(plan: Plan, records: Records, labels: Labels) -> None:
-    """Refuse a plan that plainly did not produce the sample."""
-    if not isinstance(plan, Plan):
-        raise DataError(f"Expected a plan from lt.plans, not {plan!r}.")
-    failures = int(records.failed.sum())
-    units = failures + int(records.removed.sum())
-    inspected = plan._design == "interval-censored"
-    exact_count = isinstance(plan, FailureDriven) or plan._design in ("progressive", "joint")
-    planned = getattr(plan, "m", failures) if exact_count else failures
-    last = max(getattr(plan, "times", [np.inf]))
-    faults = {
-        f"it has {plan.n} units and the data have {units}": plan.n != units,
-        f"it has {planned} failures and the data have {failures}": planned != failures,
-        f"its groups are {plan._groups} and the data's are {labels.groups}": plan._groups
-        != labels.groups,
-        "only one of them is of inspections": inspected != (records.lower is not None),
-        "no plan has late entry": records.entry is not None and records.entry.any(),
-        f"it ends at {last:g}, before the data do": records.time.max() > last,
-    }
-    for fault, found in faults.items():
-        if found:
-            raise DataError(f"{plan!r} cannot have produced these data: {fault}.")

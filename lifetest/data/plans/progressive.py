@@ -19,6 +19,13 @@ def as_scheme(removals: Any) -> tuple[int, ...]:
     return tuple(columns.scheme(removals).astype(int).tolist())
 
 
+def group_names(groups: Mapping[Any, Any]) -> tuple[str, ...]:
+    names = tuple(map(columns.label, groups))
+    if len(set(names)) < len(names) or not all(names):
+        raise DataError(f"Each group needs a name of its own, but they are {list(groups)}.")
+    return names
+
+
 def units_and_failures(n: Any, m: Any) -> tuple[int, int]:
     if whole(m, "m") > whole(n, "n"):
         raise DataError(f"m = {m} failures cannot come from n = {n} units.")
@@ -179,7 +186,7 @@ class Joint(Plan):
             columns.label(g): whole(n, f"The size of {g}", least=0) for g, n in sizes.items()
         }
         self.removals = as_scheme(removals)
-        self._groups = tuple(self.sizes)
+        self._groups = group_names(sizes)
         self.m = self._rows = len(self.removals)
         self.n = sum(self.sizes.values())
         if (used := self.m + sum(self.removals)) != self.n:

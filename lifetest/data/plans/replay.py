@@ -59,6 +59,9 @@ def _follow_up(rows: Records, size: int, rng: np.random.Generator) -> Array:
     group = np.zeros(len(rows.time)) if rows.group is None else rows.group
     for g in np.unique(group[rows.failed > 0]):
         here = group == g
+        if rows.entry is not None:
+            # A unit that left as it entered was never at risk of being censored.
+            here &= (rows.entry < rows.time) | (rows.failed > 0)
         times, index = np.unique(rows.time[here], return_inverse=True)
         failed, removed = (np.bincount(index, count[here]) for count in (rows.failed, rows.removed))
         exposed = np.cumsum((failed + removed)[::-1])[::-1] - failed
@@ -88,7 +91,7 @@ def _first_failures(
         )
     limit = _follow_up(rows, size, rng)
     end = _select(lifetimes, rows.group, "cumulative_hazard", np.minimum(limit, 1e308))
-    end = np.where(np.isinf(limit) & (end > 0), np.inf, end)
+    end = np.where(np.isnan(end), np.inf, end)  # a user's formula may overflow to inf - inf
     start: Any = 0.0
     if rows.entry is not None:
         start = _select(lifetimes, rows.group, "cumulative_hazard", rows.entry)
@@ -97,8 +100,8 @@ def _first_failures(
     fails = (level <= end) & (units > 0)
     failed = fails * (1 + rng.binomial(np.maximum(units - 1, 0), chance_between(level, end)))
     time = np.where(fails, _select(lifetimes, rows.group, "inverse", level), limit)
-    # Units that can never fail and were never censored are dropped at the row's own time.
-    limit, time = (np.where(np.isinf(x) & ~fails, rows.time, x) for x in (limit, time))
+    # Units that can never fail and were never censored leave when the real test ended.
+    limit, time = (np.where(np.isinf(x), rows.time.max(), x) for x in (limit, time))
     cause = _select(lifetimes, rows.group, "draw_causes", time, rng) * fails
     batch = rows.map(lambda array: np.broadcast_to(array, limit.shape))
     first = replace(

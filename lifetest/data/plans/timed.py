@@ -1,6 +1,6 @@
 """Plans in which the clock decides when units are removed or inspected."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 
 import numpy as np
@@ -35,7 +35,7 @@ class ProgressiveTypeI(Plan):
         if np.any(np.diff(self.times, prepend=0) <= 0):
             raise DataError(f"times must be positive and increasing, not {list(self.times)}.")
         stages = len(self.times)
-        empty = removals is None or not len(removals)
+        empty = removals is None or (isinstance(removals, Sized) and not len(removals))
         counts = (0,) * stages if empty else as_scheme(removals)
         if len(counts) not in (stages - 1, stages):
             raise DataError(f"removals has {len(counts)} values for {stages} times; give one each.")

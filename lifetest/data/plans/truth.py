@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lifetest._arguments import choice, number
 from lifetest.data.columns import label
@@ -28,8 +29,9 @@ class Truth:
         if not hasattr(parameters, "items"):
             raise DataError("Give the parameters as a dict, such as {'k': 2, 'scale': 100}.")
         given = _by_name(parameters)
-        names = groups or _cause_names(family, given)
-        labels = Labels(groups=groups) if groups else Labels(causes=names)
+        labels = Labels(
+            groups, _causes_within(groups, given) if groups else _cause_names(family, given)
+        )
         families = families_for(family, labels)
         known = dict.fromkeys(name for f in families for name in f.parameters)
         for name in given:
@@ -81,11 +83,16 @@ def _by_name(parameters: Any) -> dict[str, Any]:
             raise DataError(f"{name} is given twice.")
         if bracket:
             given.setdefault(name, {})[rest.removesuffix("]")] = value
-        elif isinstance(value, Mapping):
+        elif isinstance(value, Mapping) or _has_labels(value):
             given[name] = {label(k): v for k, v in value.items()}
         else:
-            given[name] = list(value) if np.ndim(value) else value
+            several = isinstance(value, list | tuple) or np.ndim(value)
+            given[name] = list(value) if several else value
     return given
+
+
+def _has_labels(value: Any) -> bool:
+    return isinstance(value, pd.Series) and all(isinstance(key, str) for key in value.index)
 
 
 def _cause_names(family: Any, given: Mapping[str, Any]) -> tuple[str, ...]:
@@ -97,6 +104,16 @@ def _cause_names(family: Any, given: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(str(i + 1) for i in range(count))
 
 
+def _causes_within(groups: tuple[str, ...], given: Mapping[str, Any]) -> tuple[str, ...]:
+    """The causes named by labels of the form "group, cause", which a fit's estimates have."""
+    keys = [key for value in given.values() if isinstance(value, dict) for key in value]
+    prefix = f"{groups[0]}, "
+    found = (
+        key.removeprefix(prefix) for key in keys if key.startswith(prefix) and key not in groups
+    )
+    return tuple(dict.fromkeys(found))
+
+
 def _spread(name: str, given: Mapping[str, Any], owners: list[str]) -> Mapping[str, Any]:
     if name not in given:
         raise DataError(f"There is no value for the parameter {name!r}.")
@@ -104,7 +121,8 @@ def _spread(name: str, given: Mapping[str, Any], owners: list[str]) -> Mapping[s
     if not isinstance(value, dict | list):
         return dict.fromkeys(owners, value)
     if len(value) != len(owners) or (isinstance(value, dict) and set(value) != set(owners)):
-        raise DataError(f"{name} needs one value, or one for each of: {', '.join(owners)}.")
+        each = f", or one for each of: {'; '.join(owners)}" if any(owners) else ""
+        raise DataError(f"{name} needs one value{each}.")
     return value if isinstance(value, dict) else dict(zip(owners, value, strict=True))
 
 
