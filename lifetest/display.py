@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from lifetest._arguments import Array
 from lifetest.data.lifedata import LifeData
-from lifetest.errors import LifetestError, LifetestWarning
+from lifetest.errors import LifetestError, collected
 from lifetest.models.fit import Fit
 
 if TYPE_CHECKING:
@@ -61,8 +60,7 @@ def model_html(model: Model) -> str:
 
 def result_html(result: Result) -> str:
     # A display hook that warns or raises would lose the message, or the whole table.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LifetestWarning)
+    with collected() as told:
         try:
             summary = result.summary()
         except LifetestError as error:
@@ -72,7 +70,7 @@ def result_html(result: Result) -> str:
                 summary = summary.join(result.model._prior_table())
             kind = "log-Wald" if isinstance(result, Fit) else "HPD"
             body = [table(summary), note(f"lower and upper are the ends of 95% {kind} intervals.")]
-    raised = [str(w.message) for w in caught if issubclass(w.category, LifetestWarning)]
+    raised = [message for _, message in told]
     about = [] if result.model is None else [result.model._headline(), *result.model.data.notes]
     return _block(
         _title(result._headline()),

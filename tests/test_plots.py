@@ -139,6 +139,9 @@ def test_masked_failures_bound_the_incidence():
     fit = lt.Model(data, "exponential").mle()
     ends = [steps[1, -1] for steps in unlabelled(draw(plots.cumulative_incidence, fit))]
     assert ends == pytest.approx([0.5, 0.75, 0.25, 0.5])
+    alone = draw(plots.cumulative_incidence, fit, cause="b")
+    assert [steps[1, -1] for steps in unlabelled(alone)] == pytest.approx([0.25, 0.5])
+    assert "failure, cause unknown" in legend(draw(plots.timeline, data))
     assert "no Kaplan–Meier: some causes are masked" in legend(draw(plots.survival, fit, cause="a"))
 
 

@@ -11,6 +11,10 @@ from lifetest.cli import modelling, options
 from lifetest.cli.output import aligned, collecting, paragraph, say, say_json, tell
 from lifetest.display import cell
 
+_KEY = (
+    "Times are in seconds. The error is the distance of the worst mean from the exact one, in "
+    "posterior standard deviations."
+)
 _EXAMPLES = """examples:
   lifetest compare bearings-type2 --family ceg --seed 1
   lifetest compare melanoma-joint --family gompertz --shared beta \\
@@ -53,6 +57,7 @@ def run(given: argparse.Namespace) -> None:
     figures = table.drop(columns="verdict")
     rows = [["", *figures], *([cell(value) for value in row] for row in figures.itertuples())]
     lines = [*modelling.opening(model, given.file), "", *aligned(rows), ""]
+    lines += [paragraph(_KEY), ""]
     lines += [paragraph(f"{name}: {verdict}") for name, verdict in table["verdict"].items()]
     for message in messages:
         lines += ["", paragraph(f"Warning: {message}")]

@@ -14,7 +14,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from lifetest._version import __version__
-from lifetest.errors import LifetestWarning
+from lifetest.errors import collected
 
 FORMAT_VERSION = 1
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -84,13 +84,11 @@ def aligned(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> list[s
 def collecting(messages: list[str]) -> Iterator[None]:
     """Adds lifetest's warnings to `messages`, and keeps other libraries off standard output."""
     previous = logging.root.manager.disable
-    logging.disable(logging.WARNING)
+    logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
+        with collected() as told, warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
             warnings.simplefilter("ignore")
-            warnings.simplefilter("always", LifetestWarning)
             yield
     finally:
         logging.disable(previous)
-    ours = [str(found.message) for found in caught if issubclass(found.category, LifetestWarning)]
-    messages[:] = dict.fromkeys([*messages, *ours])
+    messages[:] = dict.fromkeys([*messages, *(message for _, message in told)])

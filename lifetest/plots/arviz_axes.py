@@ -31,10 +31,13 @@ def draw(kind: str, draws: Array, diverging: Array | None, ax: Axes) -> tuple[st
     idata, lag = _compat.inference_data(groups), min(_MOST_LAG, draws.shape[1] // 2)
     looks = [style.line(i) for i in range(len(draws))]
     colors, dashes = ([look[name] for look in looks] for name in ("color", "linestyle"))
+    with warnings.catch_warnings():
+        # About ArviZ's own use of xarray and Matplotlib, which our caller can do nothing about.
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        (_legacy if _compat._legacy() else _current)(kind, idata, lag, colors, dashes, ax)
     if _compat._legacy():
-        _legacy(kind, idata, lag, colors, dashes, ax)
         return _LABELS.get(kind, ("Rank among all chains", "Chain"))
-    _current(kind, idata, lag, colors, dashes, ax)
     return _LABELS.get(kind, ("Fractional rank among all chains", "Departure from uniform"))
 
 
@@ -78,10 +81,7 @@ def _current(kind: str, idata: Any, lag: int, colors: list, dashes: list, ax: Ax
     if kind == "trace":
         az.plot_trace(idata, visuals={"trace": {"width": 0.7, "alpha": 0.7}}, **shared)
     elif kind == "rank":
-        with warnings.catch_warnings():
-            # About its own use of xarray, which our caller can do nothing about.
-            warnings.simplefilter("ignore", FutureWarning)
-            az.plot_rank(idata, visuals={"remove_axis": False}, **shared)
+        az.plot_rank(idata, visuals={"remove_axis": False}, **shared)
     else:
         # Its own band for independent draws takes the number of lags for the number of draws.
         az.plot_autocorr(idata, max_lag=lag, visuals={"credible_interval": False}, **shared)

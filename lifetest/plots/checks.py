@@ -16,6 +16,7 @@ from lifetest.estimators import bootstrap
 from lifetest.models.result import Result
 from lifetest.plots import curves, observed, style
 from lifetest.plots.subjects import (
+    cause_names,
     cause_of,
     caution,
     data_of,
@@ -151,7 +152,7 @@ def predictive(
     again, seen = np.concatenate(runs), _failures_by(data, data._records.take(None), times)[0]
     tail = (1 - level) / 2 if (len(again) + 1) * (1 - level) >= 2 else 0.0
     lower, upper = np.quantile(again, [tail, 1 - tail], axis=0, method="inverted_cdf")
-    ax, causes = style.axes(ax), data._labels.cause_names or ("",)
+    ax, causes = style.axes(ax), cause_names(data) or [""]
     for place, (g, name) in enumerate(groups):
         for c, cause in enumerate(causes):
             i, text = place * len(causes) + c, style.plain(series_name(name, cause) or "observed")

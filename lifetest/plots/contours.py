@@ -83,7 +83,8 @@ def likelihood(
         ax.set(**{f"{which}lim": (grid[0], grid[-1])})
     if len(chosen) == 1:
         return style.finish(ax, names[0], "Profile log-likelihood, less its maximum")
-    return style.finish(ax, names[0], names[1], _emptiest_corner(drop < drops[-1]))
+    covered = np.stack(np.meshgrid(*grids), axis=-1)[drop < drops[-1]]
+    return style.finish(ax, names[0], names[1], _emptiest_corner(ax, covered))
 
 
 def _chosen(model: Model, parameters: Any) -> list[int]:
@@ -111,11 +112,11 @@ def _grid(bounds: Range, span: tuple[float, float], peak: float, error: float, c
     return peak + error * np.sinh(np.linspace(first, last, count))
 
 
-def _emptiest_corner(inside: Array) -> str:
+def _emptiest_corner(ax: Axes, covered: Array) -> str:
     """Matplotlib does not keep a legend clear of contours."""
-    rows = {"upper": slice(-len(inside) // 4, None), "lower": slice(len(inside) // 4)}
-    columns = {"right": slice(-len(inside) // 3, None), "left": slice(len(inside) // 3)}
-    filled = {f"{y} {x}": inside[rows[y], columns[x]].sum() for y in rows for x in columns}
+    x, y = (ax.transScale + ax.transLimits).transform(covered).T
+    rows, columns = {"upper": y > 0.7, "lower": y < 0.3}, {"right": x > 0.65, "left": x < 0.35}
+    filled = {f"{r} {c}": np.sum(rows[r] & columns[c]) for r in rows for c in columns}
     return min(filled, key=filled.__getitem__)
 
 

@@ -50,6 +50,7 @@ def survival(
             first, late = survival_at_entry(result, found, name, cause), late or found.start > 0
             _draw_steps(ax, data, found, first, first * found.survival, g)
     _explain(ax, result, level, "Kaplan–Meier", reason, late)
+    ax.yaxis.set_major_formatter("{x:.10g}")  # an offset would hide how close to 1 it is
     ax.set(xlim=(0, times[-1]), ylim=(_lowest(ax), 1 + 0.02 * (1 - _lowest(ax))))
     return style.finish(ax, style.in_time_units("Time", data), of_cause("Survival", cause))
 
@@ -93,10 +94,11 @@ def cumulative_incidence(
     *,
     level: float = 0.95,
     group: Any = None,
+    cause: Any = None,
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each cause's fitted cumulative incidence, over the Aalen-Johansen estimate.
+    """The fitted cumulative incidence of each cause, or of one, over the Aalen-Johansen estimate.
 
     Masked causes give two estimates: without the failures that may be this cause's, and with them.
     """
@@ -104,6 +106,8 @@ def cumulative_incidence(
     if not data.causes or data._records.cause is None:
         raise DataError("These data have no causes, so plot the survival curve instead.")
     groups, times = groups_of(data, group), _times(data, until, 50)
+    only = cause_of(data, cause)
+    causes = [(c, label) for c, label in enumerate(data.causes) if only in (None, c)]
     found_in = {g: observed.steps(data, g) for g, _ in groups}
     starts = [found.start for found in found_in.values()]
     times, light = np.unique([*times, *starts]), lighter(result)
@@ -112,10 +116,10 @@ def cumulative_incidence(
     for place, (g, name) in enumerate(groups):
         found = found_in[g]
         codes, working = data._records.cause[found.rows], survival_at_entry(light, found, name)
-        for c, cause in enumerate(data.causes):
-            i = place * len(data.causes) + c
-            rows = (table.loc[name] if name else table).loc[cause].to_numpy()
-            draw_band(ax, times, rows, i, series_name(name, cause))
+        for c, label in causes:
+            i = place * len(causes) + (c if only is None else 0)
+            rows = (table.loc[name] if name else table).loc[label].to_numpy()
+            draw_band(ax, times, rows, i, series_name(name, label))
             first = rows[np.searchsorted(times, found.start), 0]
             maybe = [len(data.causes) + m for m, mask in enumerate(masks) if c in mask]
             for counted in [[c], [c, *maybe]] if maybe else [[c]]:

@@ -10,7 +10,7 @@ from lifetest._arguments import Array
 from lifetest.data.lifedata import LifeData
 from lifetest.errors import DataError
 from lifetest.plots import observed, style
-from lifetest.plots.subjects import groups_of, spaced
+from lifetest.plots.subjects import cause_names, groups_of, spaced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ def timeline(data: LifeData, *, group: Any = None, ax: Axes | None = None) -> Ax
     groups = groups_of(data, group)
     ax, records = style.axes(ax), data._records
     word = "failure found" if observed.inspected(data) else "failure"
-    names = [f"{word}, cause {style.plain(name)}" for name in data._labels.cause_names] or [word]
+    names = [f"{word}, cause {style.plain(name)}" for name in cause_names(data)] or [word]
     chosen = [observed.own_rows(data, g) for g, _ in groups]
     marked = sum(len(used) for _, used in chosen) <= _MOST_MARKS
     numbered = sum(np.count_nonzero(rows.removed) for rows, _ in chosen) <= _MOST_NUMBERS

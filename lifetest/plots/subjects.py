@@ -52,6 +52,14 @@ def cause_of(data: LifeData, cause: Any) -> int | None:
     return None if cause is None else data.causes.index(choice(label(cause), data.causes, "cause"))
 
 
+def cause_names(data: LifeData) -> list[str]:
+    """A name for each cause code, with a short one for a failure that may have any cause."""
+    names = data._labels.cause_names
+    return [
+        "unknown" if name == "|".join(data.causes) and i else name for i, name in enumerate(names)
+    ]
+
+
 def series_name(group: str | None, cause: str | None = None) -> str:
     return ", ".join(filter(None, [group, cause and f"cause {cause}"]))
 
