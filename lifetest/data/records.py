@@ -66,6 +66,11 @@ class Records:
     def all_removed(self) -> Array:
         return self.removed.sum(axis=-1) if self.joint else self.removed
 
+    @property
+    def duration(self) -> Array:
+        """When the last unit left each test."""
+        return np.where(self.failed + self.all_removed > 0, self.time, 0.0).max(axis=-1)
+
     def arrays(self) -> dict[str, Array]:
         named = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {name: array for name, array in named if array is not None}
