@@ -103,5 +103,7 @@ class ChainHooks:
 
 
 def call_random(op: Any, inputs: list[Any]) -> Any:
-    """A random variable of `op`. Calling the op itself is deprecated in PyTensor 3."""
-    return op.make_node(None, None, *inputs).outputs[1]
+    """A random variable of `op`. PyTensor 3 wants its generator given."""
+    import pytensor
+
+    return op.make_node(pytensor.shared(np.random.default_rng()), None, *inputs).outputs[1]

@@ -7,13 +7,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import IncorrectArgumentsError
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pymc.util import check_dist_not_registered
 
 from lifetest._arguments import Array
 from lifetest.errors import DataError
+from lifetest.families.family import from_description
 from lifetest.families.ranges import Range
 from lifetest.priors import Prior
+
+_PROBES = np.array([-9.0, -3, -1, 0, 0.5, 2, 5, 9])
+_NAMED = {name: getattr(pm, name) for name in pm.distributions.continuous.__all__}
 
 
 class PymcPrior(Prior):
@@ -45,6 +52,12 @@ class PymcPrior(Prior):
     def _logp(self) -> Any:
         return pm.compile([self._graph[0]], self._graph[1])
 
+    @functools.cached_property
+    def _draw(self) -> tuple[Any, list[Any]]:
+        count = pt.scalar("count", dtype="int64")
+        draws = change_dist_size(self.distribution, count)
+        return pm.compile([count], draws), find_rng_nodes([draws])
+
     def _terms(self) -> dict[str, float]:
         return {}
 
@@ -70,14 +83,71 @@ class PymcPrior(Prior):
         return density - self._log_mass if self.proper else density
 
     def _draw_free(self, rng: np.random.Generator, size: Any) -> Array:
-        draws = pm.draw(change_dist_size(self.distribution, size), random_seed=rng)
+        draw, streams = self._draw
+        reseed_rngs(streams, int(rng.integers(2**62)))
+        draws = draw(np.prod(size)).reshape(size)
         with np.errstate(all="ignore"):
             return self._range.free(draws)
 
-    def __repr__(self) -> str:
-        op, node = self.distribution.owner.op, self.distribution.owner
+    def _probed(self) -> list[float]:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self._log_density_free(_PROBES)).clip(-1e100, 1e100).tolist()
+
+    def _description(self) -> dict[str, Any]:
+        """Plain data. Some densities go with it, so that a changed PyMC cannot go unnoticed."""
         try:
-            values = [f"{float(p.eval(mode='FAST_COMPILE')):.4g}" for p in op.dist_params(node)]
-        except (AttributeError, TypeError, ValueError):
-            values = ["..."]
-        return f"PyMC {self._name}({', '.join(values)})"
+            stored = {"distribution": _recipe(self.distribution), "densities": self._probed()}
+            self._from_description(stored, self._range, "a parameter")
+        except (AttributeError, TypeError, ValueError, StopIteration):
+            raise DataError(
+                f"The prior {self} cannot be saved; PyMC's named distributions and their "
+                "truncations can. To keep the draws alone, use lt.Posterior(posterior.idata).save."
+            ) from None
+        return stored
+
+    @classmethod
+    def _from_description(cls, stored: dict[str, Any], bounds: Range, label: str) -> "PymcPrior":
+        prior = cls(_cooked(*stored["distribution"]), bounds, label)
+        if not np.allclose(prior._probed(), stored["densities"], rtol=1e-5, atol=1e-5):
+            raise DataError(f"This PyMC gives the saved prior of {label} another density.")
+        return prior
+
+    def __repr__(self) -> str:
+        return f"PyMC {described(self.distribution, '.4g')}"
+
+
+def described(variable: Any, digits: str = "") -> str:
+    """A distribution's name and parameters, and those of the distributions inside it."""
+    node = variable.owner
+    if node is None or not isinstance(node.op, MeasurableOp):
+        values = np.ravel(variable.eval(mode="FAST_COMPILE")).tolist()
+        return ", ".join(format(value, digits) for value in values)
+    name = getattr(node.op, "_print_name", [type(node.op).__name__])[0]
+    return f"{name}({', '.join(described(own, digits) for own in parameters_of(node))})"
+
+
+def parameters_of(node: Any) -> list[Any]:
+    try:
+        inputs = node.op.dist_params(node)
+    except (AttributeError, NotImplementedError, TypeError, ValueError):
+        inputs = node.inputs
+    # An empty vector is a size.
+    return [x for x in inputs if isinstance(x, pt.TensorVariable) and x.type.shape != (0,)]
+
+
+def _recipe(variable: Any) -> list[Any]:
+    op = variable.owner.op
+    values = [own.eval(mode="FAST_COMPILE").item() for own in parameters_of(variable.owner)]
+    bounds = None
+    if isinstance(op, TruncatedRV):
+        op, values, bounds = op.base_rv_op, values[:-2], values[-2:]
+    if hasattr(op, "family"):
+        return [["lifetest", op.family._description()], values, bounds]
+    name = next(name for name, kind in _NAMED.items() if type(op) is getattr(kind, "rv_type", None))
+    return [["pymc", name], values, bounds]
+
+
+def _cooked(source: list[Any], values: list[float], bounds: list[float] | None) -> Any:
+    kind = _NAMED[source[1]] if source[0] == "pymc" else from_description(source[1]).distribution
+    variable = pm.Distribution.dist.__func__(kind, [np.float64(value) for value in values])
+    return variable if bounds is None else pm.Truncated.dist(variable, *bounds)

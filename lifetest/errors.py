@@ -1,8 +1,11 @@
 """Errors and warnings."""
 
+import contextlib
+import contextvars
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -35,8 +38,26 @@ class AccuracyWarning(LifetestWarning):
     """A result does not exist, has not converged or should not be trusted."""
 
 
+_Told = list[tuple[type[LifetestWarning], str]]
+_collector: contextvars.ContextVar[_Told | None] = contextvars.ContextVar("told", default=None)
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[_Told]:
+    """Gathers our warnings instead of giving them. Unlike `catch_warnings`, it is thread-safe."""
+    told: _Told = []
+    token = _collector.set(told)
+    try:
+        yield told
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[LifetestWarning] = AccuracyWarning) -> None:
     """Warn, pointing at the caller's line rather than at one of ours."""
+    if (told := _collector.get()) is not None:
+        told.append((category, message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -13,6 +13,8 @@ from lifetest.likelihoods.objective import Objective
 from lifetest.losses import Loss
 from lifetest.priors import Prior
 
+MOST_STRAIN = 1.0
+
 
 class Expansion(NamedTuple):
     """E[g(x)] is about g + g' shift + g'' variance / 2, at the maximum likelihood estimate."""
@@ -32,6 +34,16 @@ class Expansion(NamedTuple):
                 return self.mle + np.log1p(c * self.shift + c * c * self.variance / 2) / c
             change = c * self.shift / self.mle + c * (c - 1) * self.variance / (2 * self.mle**2)
             return np.where(self.mle > 0, self.mle * np.exp(np.log1p(change) / c), np.nan)
+
+    def strain_under(self, loss: Loss) -> Array:
+        """The expansion is in the size of its correction, the loss's part included. For each
+        sample, the largest of these, in standard errors."""
+        kind, c = loss._tilt or ("linear", 0.0)
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(self.variance)
+            moved = np.abs(self.estimate(loss) - self.mle) / errors
+            reach = abs(c) * errors / (np.abs(self.mle) if kind == "log" else 1)
+        return np.fmax.reduce([self.strain, *moved, *reach])
 
 
 def _score(prior: Prior, bounds: Range, x: Array) -> Array:

@@ -109,8 +109,7 @@ def next_test(
             [np.take_along_axis(batch.time, order, axis=1), np.full((size, 1), np.inf)]
         )
         nth = [times[np.arange(size), (so_far <= j).sum(axis=1)] for j in range(shown)]
-        duration = np.where(batch.failed + batch.all_removed > 0, batch.time, 0).max(axis=1)
-        parts.append(np.column_stack([batch.failed.sum(axis=1), duration, *nth]))
+        parts.append(np.column_stack([batch.failed.sum(axis=1), batch.duration, *nth]))
     names = ["failures", "duration", *(f"failure {j + 1}" for j in range(shown))]
     table = pd.DataFrame(
         _summary(np.vstack(parts), level), pd.Index(names, name="quantity"), _COLUMNS

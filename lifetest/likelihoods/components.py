@@ -50,7 +50,8 @@ class FamilySource(Source):
         else:
             log_hazard = distributions.log_hazard(self.family, t, inputs)
             total = distributions.cumulative_hazard(self.family, t, inputs)
-        return log_hazard, distributions.checked(self.family, total, inputs)
+        # The check gives -inf, so it belongs on the log survival.
+        return log_hazard, -distributions.checked(self.family, -total, inputs)
 
     def risks(self, values: Sequence[Array]) -> list[Risk]:
         for name, bounds, value in zip(

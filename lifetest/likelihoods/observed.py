@@ -117,7 +117,8 @@ class _Test:
                 hidden > 0, pt.switch(pt.neq(here * np.isin(cause, mask), 0), strike, -np.inf), 0.0
             )
             result += weighted(hidden, pt.logsumexp(candidates, axis=1, keepdims=True))
-        return result + weighted(own, strike)
+        result += weighted(own, strike)
+        return pt.switch(pt.isnan(result), -np.inf, result)
 
 
 class LifeTestRV(RandomVariable):

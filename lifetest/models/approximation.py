@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lifetest.errors import EstimationError, warn
-from lifetest.estimators.lindley import expand
+from lifetest.estimators.lindley import MOST_STRAIN, expand
 from lifetest.estimators.maximum import Status
 from lifetest.losses import Loss
 from lifetest.models import boundary
@@ -16,8 +16,6 @@ from lifetest.models.result import labelled
 
 if TYPE_CHECKING:
     from lifetest.models.model import Model
-
-MOST_STRAIN = 1.0
 
 
 def lindley(model: Model, loss: Loss, parameters: Any) -> pd.Series:
@@ -45,13 +43,7 @@ def lindley(model: Model, loss: Loss, parameters: Any) -> pd.Series:
             )
         expansion = expand(target.likelihood, target.priors, maximum.estimates(layout)[rows])
         found[rows] = expansion.estimate(loss)[:, 0]
-        with np.errstate(invalid="ignore"):
-            moved = np.abs(found[rows] - expansion.mle[:, 0]) / np.sqrt(expansion.variance[:, 0])
-        # The expansion is in the size of the correction, the loss's part of it included.
-        if (
-            max(expansion.strain[0], moved.max(), _reach(loss, expansion.mle, expansion.variance))
-            > MOST_STRAIN
-        ):
+        if expansion.strain_under(loss)[0] > MOST_STRAIN:
             strained += rows
     infinite = model._infinite_moments(*(loss._tilt or ("log", 1.0)))
     found[infinite] = np.inf if loss._tilt is None else loss._from_log_moment(np.array(np.inf))
@@ -75,9 +67,3 @@ def lindley(model: Model, loss: Loss, parameters: Any) -> pd.Series:
             "model.sample()."
         )
     return labelled(found[wanted], [layout.names[i] for i in wanted], "estimate")
-
-
-def _reach(loss: Loss, mle: Any, variance: Any) -> float:
-    """How much the log of the loss's integrand changes over one standard error."""
-    kind, c = loss._tilt or ("linear", 0.0)
-    return float(np.max(abs(c) * np.sqrt(variance) / (np.abs(mle) if kind == "log" else 1)))

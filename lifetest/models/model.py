@@ -303,7 +303,11 @@ class Model:
         return model_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in ("_data", "_layout", "_given")}
+        return {
+            name: self.__dict__[name]
+            for name in ("_data", "_layout", "_given", "_priors")
+            if name in self.__dict__
+        }
 
 
 def _with_silent_causes(data: LifeData, family: Any) -> LifeData:

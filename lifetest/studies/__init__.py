@@ -1,0 +1,1 @@
+"""Simulation studies, the comparison of samplers, and the choice of a plan."""

@@ -1,0 +1,78 @@
+"""The plots of studies, sampler comparisons and plan searches."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lifetest.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def study_measure(table: pd.DataFrame, measure: str, level: float, ax: Axes | None) -> Axes:
+    ax, plans = style.axes(ax), list(dict.fromkeys(table["plan"]))
+    # An interval does not depend on the loss, so one series stands for them all.
+    if measure in ("length", "coverage"):
+        table = table.drop_duplicates(["plan", "method"]).assign(loss="")
+    series = table.dropna(subset=measure).groupby(["method", "loss"], sort=False)
+    for i, ((method, loss), own) in enumerate(series):
+        x = np.array([plans.index(plan) for plan in own["plan"]]) + 0.6 * (
+            (i + 0.5) / len(series) - 0.5
+        )
+        counted = own["n_intervals" if measure in ("length", "coverage") else "n_estimates"]
+        share = (counted / own["replications"]).min()
+        label = f"{method} {loss}".strip() + f" (as few as {share:.0%} of samples)" * int(
+            share < 0.995
+        )
+        bars = 2 * own[f"{measure}_mcse"].fillna(0)
+        ax.errorbar(
+            x, own[measure], bars, label=style.plain(label), elinewidth=1, **style.points(i)
+        )
+    if measure in ("bias", "coverage"):
+        ax.axhline(level if measure == "coverage" else 0, color=style.GREY, linewidth=0.8)
+    elif table[measure].max() > 50 * table[measure].min() > 0:
+        ax.set_yscale("log")
+    turned = {"rotation": 45, "ha": "right"} if sum(map(len, plans)) > 45 else {}
+    ax.set_xticks(range(len(plans)), list(map(style.plain, plans)), **turned)
+    ax.set_xlim(-0.5, len(plans) - 0.5)
+    name = measure.upper() if measure in ("mse", "mae") else measure.capitalize()
+    return style.finish(ax, "Plan", f"{name} for {style.plain(table['parameter'].iloc[0])}")
+
+
+def sampler_speeds(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax, rows = style.axes(ax), np.arange(len(table))
+    good, speed = (table["verdict"] == "good").to_numpy(), table["ess_per_second"].to_numpy()
+    for i, (label, members) in enumerate((("good", good), ("not to be trusted", ~good))):
+        if (members := members & (speed > 0)).any():
+            ax.plot(
+                speed[members], rows[members], label=label, **style.points(i) | {"markersize": 8}
+            )
+    for row in rows[~(speed > 0)]:
+        reason = table["verdict"].iloc[row].partition(":")[0]
+        ax.text(
+            0.02, row, reason, transform=ax.get_yaxis_transform(), va="center", color=style.GREY
+        )
+    ax.set_yticks(rows, list(map(style.plain, table.index)))
+    ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
+    ax.grid(axis="y", color="0.9")
+    return style.finish(ax, "Effective draws per second (worst parameter)", "")
+
+
+def trade_off(
+    frontier: pd.DataFrame,
+    best: tuple[float, float],
+    name: str,
+    limit: float | None,
+    ax: Axes | None,
+) -> Axes:
+    ax = style.axes(ax)
+    look = {**style.line(0), "marker": "o", "markersize": 3, "drawstyle": "steps-post"}
+    ax.plot(frontier["duration"], frontier["criterion"], label="best for the duration", **look)
+    ax.plot(*best, label="chosen", **style.points(1) | {"markersize": 9})
+    if limit is not None:
+        ax.axvline(limit, color=style.GREY, linestyle=":", label="limit")
+    return style.finish(ax, "Expected duration", name)

@@ -1,0 +1,86 @@
+"""A study as plain data, by which a checkpoint tells it from any other."""
+
+import dataclasses
+import hashlib
+import inspect
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lifetest.families import Family
+from lifetest.studies.batches import Outcome
+from lifetest.studies.design import Design, Task
+from lifetest.studies.method import Custom
+
+# Bytecode differs between Python versions, so each one compares only what it wrote itself.
+CODE = f"functions (Python {sys.version_info[0]}.{sys.version_info[1]})"
+_CHECKED = 5
+
+
+def fingerprint(design: Design) -> dict[str, Any]:
+    first = next(iter(design.settings.values()))
+    parts = {
+        "plans": {name: repr(setting.plan) for name, setting in design.settings.items()},
+        "truth": [first.truth.labels.components, first.truth.families, first.truth.values],
+        "model": [first.layout.shared, first.layout.fixed],
+        "methods": design.methods,
+        "estimands": list(design.estimands),
+        "level": design.level,
+    }
+    code = {name: _digest(function) for name, function in _functions(design).items()}
+    return {**{name: _described(part) for name, part in parts.items()}, CODE: code}
+
+
+def _functions(design: Design) -> dict[str, Any]:
+    own = {f"method {n}": m.function for n, m in design.methods.items() if isinstance(m, Custom)}
+    return {**design.estimands, **own}
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, int | float | np.number):
+        return float(value)
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Custom):
+        return "function"
+    if isinstance(
+        family := getattr(value, "family", value), Family
+    ) and not dataclasses.is_dataclass(value):
+        return family._description()
+    if isinstance(value, Mapping):
+        return {str(key): _described(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_described, value))
+    if dataclasses.is_dataclass(value):
+        # Defaults are left out, so that an option added later does not disown a checkpoint.
+        given = {f: _described(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return [type(value).__name__, {f.name: v for f, v in given.items() if v != f.default}]
+    from lifetest._pymc_priors import described
+
+    return described(getattr(value, "distribution", value))
+
+
+def _digest(function: Any) -> str:
+    codes = [code for code in [getattr(function, "__code__", None)] if code]
+    parts = []
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+        plain = [c for c in code.co_consts if isinstance(c, int | float | str | tuple)]
+        parts.append((code.co_code, code.co_names, plain))
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def still_gives(design: Design, seed: int, task: Task, stored: dict[str, Outcome]) -> bool:
+    """A function can change with the values that it refers to, which only running it shows."""
+    if not _functions(design):
+        return True
+    count = min(_CHECKED, task.stop - task.start)
+    again = design.run(seed, task._replace(stop=task.start + count))
+    return all(
+        np.allclose(getattr(stored[name], a)[..., :count], getattr(o, a), 1e-5, 0, equal_nan=True)
+        for name, o in again.items()
+        if isinstance(design.methods[name], Custom) or design.estimands
+        for a in ("estimates", "ends")
+    )

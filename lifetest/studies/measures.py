@@ -1,0 +1,48 @@
+"""Performance measures with their Monte Carlo standard errors."""
+
+import numpy as np
+
+from lifetest._arguments import Array
+from lifetest.losses import Loss
+
+MEASURES = ("bias", "mae", "mse", "risk", "length", "coverage")
+
+
+def mean_with_error(name: str, values: Array) -> dict[str, float]:
+    count = len(values)
+    with np.errstate(all="ignore"):
+        mean = values.mean() if count else np.nan
+        error = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return {name: float(mean), f"{name}_mcse": float(error)}
+
+
+def performance(estimates: Array, ends: Array, truth: float, loss: Loss) -> dict[str, float]:
+    """Over the finite estimates, and over the intervals that exist."""
+    estimates = estimates[np.isfinite(estimates)]
+    lower, upper = ends[:, ~np.isnan(ends).any(axis=0)]
+    with np.errstate(all="ignore"):
+        errors, covered = estimates - truth, (lower <= truth) & (truth <= upper)
+        values = (errors, np.abs(errors), errors**2, loss(estimates, truth), upper - lower, covered)
+    found: dict[str, float] = {"n_estimates": len(estimates), "n_intervals": len(lower)}
+    for name, own in zip(MEASURES, values, strict=True):
+        found |= mean_with_error(name, own)
+    return found
+
+
+def contest(first: Array, second: Array, truth: float, loss: Loss) -> dict[str, float]:
+    """Over the samples in which both estimates are finite."""
+    both = np.isfinite(first) & np.isfinite(second)
+    first, second = first[both], second[both]
+    with np.errstate(all="ignore"):
+        mine, theirs = loss(first, truth), loss(second, truth)
+        ratio = theirs.sum() / mine.sum()
+        residuals = (theirs - ratio * mine) * len(mine) / mine.sum()
+    distances = np.abs(first - truth), np.abs(second - truth)
+    # Two routes to one estimate differ by rounding alone, which must not decide a contest.
+    tied = np.isclose(*distances, rtol=1e-5, atol=1e-6 * abs(truth))
+    return {
+        "efficiency": float(ratio),
+        "efficiency_mcse": mean_with_error("", residuals)["_mcse"],
+        **mean_with_error("closeness", np.where(tied, 0.5, distances[0] < distances[1])),
+        "n_pairs": int(both.sum()),
+    }

@@ -1,0 +1,6 @@
+"""The estimators that an `lt.Study` can compare. A function of the data can stand beside them."""
+
+from lifetest.studies.bayesian import Bayes, Lindley
+from lifetest.studies.classical import MLE, Shrinkage
+
+__all__ = ["MLE", "Bayes", "Lindley", "Shrinkage"]

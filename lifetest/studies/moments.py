@@ -1,0 +1,91 @@
+"""The exact expected information and duration of progressive Type-II schemes, many at a time.
+
+Against the cumulative hazard, a test is a chain that leaves each stage at a rate equal to the units
+at risk. Read at the ticks of a faster Poisson clock, it moves on at each tick with a known
+chance. So the expectation of anything at a failure is a sum of positive terms over ticks, where
+the textbook formula has alternating signs that cancel.
+"""
+
+import numpy as np
+from scipy import special
+
+from lifetest._arguments import Array
+from lifetest.data.plans.progressive import at_risk
+from lifetest.families.lifetime import Lifetime
+from lifetest.samplers.meshes import log_stretch_slope, stretch
+from lifetest.studies.setting import Setting
+from lifetest.symbolic.calculus import derivative
+from lifetest.symbolic.programs import program
+
+_Z = np.arange(-9.0, 9.1, 0.2)
+_CACHE_SIZED, _SPARE_RATE = 30_000, 4
+
+
+def ticks_for(n: int) -> int:
+    """Enough for the last of n units to have failed, but for a chance of about 1e-13."""
+    return int((n + _SPARE_RATE) * (np.log(n) + 30))
+
+
+class Expectations:
+    def __init__(self, setting: Setting) -> None:
+        self.rate, (lifetime,) = setting.plan.n + _SPARE_RATE, setting.truth.lifetimes()
+        # The level at tick j is a Gamma(j) variable over the rate.
+        tick = np.arange(1.0, ticks_for(setting.plan.n) + 1)[:, None]
+        y = special.digamma(tick) + np.sqrt(special.polygamma(1, tick)) * stretch(_Z)
+        log_weights = tick * y - np.exp(y) + log_stretch_slope(_Z)
+        weights = np.exp(log_weights - special.logsumexp(log_weights, axis=1, keepdims=True))
+        negligible = weights < 1e-30
+        weights[negligible] = 0
+        times = lifetime.inverse(np.where(negligible, tick, np.exp(y)) / self.rate)
+        with np.errstate(all="ignore"):
+            self.time = (weights * times).sum(axis=1)
+            self.information = _information(setting, lifetime, times, weights)
+
+    def of(self, schemes: Array) -> tuple[Array, Array]:
+        """The durations, and the information matrices, of the schemes in the rows."""
+        stride = max(1, _CACHE_SIZED // schemes.shape[1])
+        parts = [self._of(schemes[i : i + stride]) for i in range(0, len(schemes), stride)]
+        durations, information = map(np.concatenate, zip(*parts, strict=True))
+        return durations, information
+
+    def _of(self, schemes: Array) -> tuple[Array, Array]:
+        chance = np.ascontiguousarray(at_risk(schemes).T) / self.rate
+        state, moving = np.zeros((2, *chance.shape))
+        state[0] = 1
+        failures, ends = np.empty((2, len(self.time), len(schemes)))
+        for tick in range(len(self.time)):
+            np.multiply(state, chance, out=moving)
+            state -= moving
+            state[1:] += moving[:-1]
+            moving.sum(axis=0, out=failures[tick])
+            ends[tick] = moving[-1]
+            if tick % 16 == 15:
+                state[state < 1e-200] = 0  # arithmetic on subnormal numbers is slow
+        with np.errstate(all="ignore"):
+            # Under a heavy tail the terms fall geometrically, or not at all.
+            ratio = (1 - chance[-1]) * self.time[-1] / self.time[-2]
+            rest = np.where(
+                ratio < 1 - 1e-9, ends[-1] * self.time[-1] * ratio / (1 - ratio), np.inf
+            )
+            durations = np.nan_to_num(self.time @ ends + rest, nan=np.inf, posinf=np.inf)
+        return durations, np.tensordot(failures, self.information, (0, 0))
+
+
+def _information(setting: Setting, lifetime: Lifetime, times: Array, weights: Array) -> Array:
+    """What a failure tells, by tick: the mean outer product of the log hazard's gradient
+    (Efron and Johnstone, 1990)."""
+    layout, shares = setting.layout, lifetime.shares(times)
+    found = np.zeros((len(times), len(layout.names), len(layout.names)))
+    for k, family in enumerate(layout.families):
+        free = {
+            s: x
+            for s, x in zip(layout.slots[k], family._inputs[1:], strict=True)
+            if isinstance(s, int)
+        }
+        slopes = [derivative(family._formulas["log_hazard"], x) for x in free.values()]
+        values = program(family._inputs, slopes)(times, *map(np.float64, setting.truth.values[k]))
+        scores = np.array([np.broadcast_to(value, times.shape) for value in values])
+        if free:
+            place = np.ix_(range(len(times)), list(free), list(free))
+            found[place] += np.einsum("ijn,kjn,jn->jik", scores, scores, weights * shares[k])
+    return found

@@ -1,0 +1,126 @@
+"""What a plan can be expected to give, before any unit is put on test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifetest._arguments import Array, Seed, generator, probability, whole
+from lifetest.data.plans import Plan, Progressive
+from lifetest.errors import EstimationError
+from lifetest.estimators.bootstrap import batch_sizes
+from lifetest.estimators.estimands import Parameters
+from lifetest.estimators.maximum import invert
+from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.likelihoods.objective import Objective
+from lifetest.models.result import labelled
+from lifetest.studies.measures import mean_with_error
+from lifetest.studies.moments import Expectations, ticks_for
+from lifetest.studies.setting import Setting
+
+MOST_TICKS = 80_000
+
+
+class PlanEvaluation:
+    """A plan's expectations, from `evaluate_plan`. Variances are those of large samples."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        figures: Mapping[str, float],
+        information: Array,
+        errors: Array | None,
+    ) -> None:
+        self._setting, names = setting, pd.Index(setting.layout.names, name="parameter")
+        #: "exact" or "simulation".
+        self.method = "exact" if errors is None else "simulation"
+        #: The expected time at which the test ends, and its Monte Carlo standard error.
+        self.duration, self.duration_mcse = figures["duration"], figures.get("duration_mcse", 0.0)
+        #: The expected number of failures.
+        self.failures = figures["failures"]
+        #: The expected Fisher information, and the Monte Carlo standard error of each entry.
+        self.information = pd.DataFrame(information, names, names)
+        self.information_mcse = pd.DataFrame(0.0 if errors is None else errors, names, names)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        with np.errstate(all="ignore"):
+            inverse, regular = invert(np.nan_to_num(self.information.to_numpy())[None])
+        if not regular[0]:
+            raise EstimationError(
+                f"{self._setting.plan!r} cannot determine all of {', '.join(self.information)}. "
+                "Observe more failures or more inspections, or fix a parameter."
+            )
+        return pd.DataFrame(inverse[0], self.information.index, self.information.columns)
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        return labelled(np.sqrt(np.diag(self.covariance)), self._setting.layout.names, "se")
+
+    def quantile_variance(self, q: float, *, group: Any = None) -> float:
+        """The variance of the estimated time by which the fraction `q` has failed."""
+        slopes = quantile_slopes(self._setting, probability(q, "q"), group)
+        return float(slopes @ self.covariance.to_numpy() @ slopes)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._setting.plan!r} ({self.method}): expected duration {self.duration:.5g}, "
+            f"{self.failures:.5g} failures\nExpected information:\n"
+            f"{self.information.to_string(float_format='{:.5g}'.format, index_names=False)}"
+        )
+
+
+def quantile_slopes(setting: Setting, q: float, group: Any = None) -> Array:
+    layout = setting.layout
+    free, shift = layout.free(setting.values)[:, None], 1e-5 * np.eye(len(layout.names))
+    sides = [layout.natural(free + sign * shift) for sign in (1, -1)]
+    above, below = (Parameters(layout.names, x, layout).quantile(q, group=group) for x in sides)
+    return (above - below) / np.diag(sides[0] - sides[1])
+
+
+def evaluate_plan(
+    plan: Plan,
+    family: Any,
+    parameters: Mapping[str, Any],
+    *,
+    shared: Sequence[str] | str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    replications: int = 20_000,
+    random_seed: Seed = None,
+) -> PlanEvaluation:
+    """A plan's expected duration and information at guessed `parameters`.
+
+    They are exact for a progressive, Type-II or first-failure plan of up to 2,000 units, and
+    otherwise averages over `replications` simulated tests. `shared` and `fixed` are as in
+    `lt.Study`.
+    """
+    setting = Setting.of(plan, family, parameters, shared, fixed, with_p=False)
+    count, rng = whole(replications, "replications", least=100), generator(random_seed)
+    if isinstance(plan, Progressive) and ticks_for(plan.n) <= MOST_TICKS:
+        duration, information = Expectations(setting).of(plan._scheme(1, rng)[None])
+        if np.isfinite(information).all():
+            figures = {"duration": float(duration[0]), "failures": float(plan.m)}
+            return PlanEvaluation(setting, figures, information[0], None)
+    parts = [_simulated(setting, size, rng) for size in batch_sizes(count, plan._rows)]
+    durations, failures, scores, observed = (
+        np.concatenate(own) for own in zip(*parts, strict=True)
+    )
+    figures = {**mean_with_error("duration", durations), "failures": float(failures.mean())}
+    # The score has mean 0, so whatever follows it is noise, and would hide a singular information.
+    scores /= scores.std(axis=0) + 1e-300
+    slopes = np.linalg.lstsq(scores - scores.mean(axis=0), observed.reshape(count, -1), 1e-9)[0]
+    observed -= (scores @ slopes).reshape(observed.shape)
+    errors = observed.std(axis=0, ddof=1) / np.sqrt(count)
+    return PlanEvaluation(setting, figures, observed.mean(axis=0), errors)
+
+
+def _simulated(setting: Setting, size: int, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Each test's duration, failures, score and observed information at the true values."""
+    layout, records = setting.layout, setting.draw(size, rng)
+    whole_model = layout.block_of(range(len(layout.families)))
+    objective = Objective(Likelihood(layout, whole_model, records), collapse=False, natural=True)
+    _, score, hessian = objective.derivatives(np.tile(setting.values[:, None], size))
+    return records.duration, records.failed.sum(axis=1), score.T, -hessian.transpose(2, 0, 1)

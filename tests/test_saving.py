@@ -1,0 +1,148 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from cases import REFERENCE, model_of
+
+import lifetest as lt
+from lifetest._compat import arviz
+
+SAVED = Path(__file__).with_name("saved")
+OWN = lt.Family("own", {"a": "positive"}, cumulative_hazard=lambda t, a: np.sqrt(a * t) + a * t)
+RESULTS = {
+    "newton": lambda model: model.mle(),
+    "em": lambda model: model.mle("em"),
+    "sem": lambda model: model.mle("sem", random_seed=1),
+    "direct": lambda model: model.sample(200, random_seed=1),
+    "metropolis": lambda model: model.sample(400, method="metropolis", random_seed=1),
+    "weighted": lambda model: model.importance_sample(1000, random_seed=1),
+    "quadrature": lambda model: model.integrate(),
+}
+
+
+def round_trip(result, folder):
+    result.save(folder / "result.nc")
+    again = lt.load(folder / "result.nc")
+    assert (type(again), again.method, again.warnings) == (
+        type(result),
+        result.method,
+        result.warnings,
+    )
+    pd.testing.assert_frame_equal(again.summary(), result.summary(), check_exact=True)
+    if result.model is not None:
+        assert again.model.data == result.model.data and repr(again.model) == repr(result.model)
+        pd.testing.assert_frame_equal(again.survival([0.5, 1]), result.survival([0.5, 1]))
+    return again
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_every_kind_of_result(kind, tmp_path):
+    result = RESULTS[kind](model_of("appliances-3", removals="binomial"))
+    again = round_trip(result, tmp_path)
+    if kind.endswith("em"):
+        pd.testing.assert_frame_equal(again.trace, result.trace)
+    if isinstance(result, lt.Posterior):
+        opened = arviz().from_netcdf(str(tmp_path / "result.nc"))
+        np.testing.assert_array_equal(opened.posterior["theta"], result.idata.posterior["theta"])
+        assert again.log_evidence == result.log_evidence
+
+
+def test_labels_plans_fixed_values_and_an_own_family(tmp_path):
+    families = {"<b>x</b>/é": OWN, "=1+1": "weibull"}
+    plan = lt.plans.ProgressiveHybrid("5, 0*30, 4", 2.0)
+    data = plan.simulate(families, {"a": 0.3, "k": 2, "scale": 1}, random_seed=1)
+    data.time_unit = "µs"
+    model = lt.Model(data, families, fixed={"k": 2})
+    for result in (model.mle(), model.sample(100, random_seed=1)):
+        again = round_trip(result, tmp_path)
+        assert (again.model.data.plan, again.model.data.time_unit) == (plan, "µs")
+        assert again.model.mle().loglik == model.mle().loglik
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        lt.plans.Inspection(40, [1, 2, 3], [2, 3]),
+        lt.plans.Joint({"b": 9, "a": 11}, "4, 0*15"),
+        lt.plans.Separate({"x": lt.plans.TypeI(20, 2), "y": lt.plans.FirstFailure("1*8", 2)}),
+    ],
+)
+def test_designs(plan, tmp_path):
+    data = plan.simulate("weibull", {"k": 2, "scale": 2}, random_seed=1)
+    assert round_trip(lt.Model(data, "weibull").mle(), tmp_path).model.data.plan == plan
+
+
+def test_a_boundary_keeps_its_warning(tmp_path):
+    with pytest.warns(lt.BoundaryWarning):
+        fit = model_of("simulated-gompertz-boundary").mle()
+    again = round_trip(fit, tmp_path)
+    assert (again.status, again.limits) == ("boundary", fit.limits)
+
+
+def test_pymc_priors(tmp_path):
+    priors = {
+        "k": pm.Truncated.dist(pm.Gamma.dist(2, 0.5), 0.5, 9),
+        "scale": lt.Weibull.dist(2, 90),
+    }
+    fit = lt.Model(lt.datasets.load("bearings"), "weibull", priors=priors).mle()
+    for label, prior in round_trip(fit, tmp_path).model.priors.items():
+        assert prior.logpdf([1, 4]) == pytest.approx(fit.model.priors[label].logpdf([1, 4]))
+
+
+def test_a_posterior_of_draws_alone(tmp_path):
+    round_trip(lt.Posterior(model_of("bearings").sample(500, random_seed=1).idata), tmp_path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    fit, path = model_of("bearings").mle(), tmp_path / "fit.nc"
+    fit.save(path)
+    before = path.read_bytes()
+
+    def fill_the_disk(tree, target, **_):
+        target.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("xarray.DataTree.to_netcdf", fill_the_disk)
+    with pytest.raises(lt.DataError, match="No space"):
+        fit.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_unusable_files_are_explained(tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.raises(lt.DataError, match="no file"):
+        lt.load(path)
+    model_of("bearings").mle().save(path)
+    whole = path.read_bytes()
+    for change, message in (
+        ({"lifetest_header": json.dumps({})}, "damaged"),
+        ({"lifetest_format": 99}, "Upgrade"),
+    ):
+        with h5py.File(path, "r+") as file:
+            file.attrs.update(change)
+        with pytest.raises(lt.DataError, match=message):
+            lt.load(path)
+    for content in (whole[:3000], b"time\n1\n", b""):
+        path.write_bytes(content)
+        with pytest.raises(lt.DataError, match="damaged, or is not"):
+            lt.load(path)
+
+
+@pytest.mark.parametrize("generation", ["pymc5", "pymc6"])
+def test_format_1_opens(generation):
+    """These files stand for what users have saved. Never write them again."""
+    right = REFERENCE["melanoma-joint"]
+    fit = lt.load(SAVED / f"fit-{generation}.nc")
+    assert fit.estimates["beta"] == pytest.approx(right["mle"]["beta"]["estimate"], rel=1e-5)
+    assert fit.method == "em" and len(fit.trace) > 1
+    posterior = lt.load(SAVED / f"posterior-{generation}.nc")
+    row = posterior.summary().loc["beta"]
+    assert abs(row["mean"] - right["posterior"]["beta"]["mean"]) < 4 * row["mcse_mean"]
+    assert posterior.model.data == lt.datasets.load("melanoma-joint")
+    assert posterior.model.priors["alpha[male]"] == lt.priors.Gamma(1, 2)
+    assert posterior.model.priors["beta"].logpdf(0.5) == pytest.approx(np.log(2) - 1)
+    assert list(posterior.idata.posterior["group"].values) == ["female", "male"]

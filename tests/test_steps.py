@@ -1,0 +1,131 @@
+"""The step methods inside pm.sample."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from cases import (
+    QUIETLY,
+    REFERENCE,
+    assert_matches,
+    covered_by_the_paper,
+    exact_posterior,
+    model_of,
+)
+from scipy import stats
+
+import lifetest as lt
+
+STEPS = [lt.MetropolisHastings, lt.ImportanceResampling]
+
+
+def sample(step, draws=1500, **options):
+    options = {**QUIETLY, "chains": 2, "tune": 400, "random_seed": 1, **options}
+    return pm.sample(draws, step=step, **options)
+
+
+def summary_of(distribution):
+    ends = distribution.ppf([0.025, 0.975])
+    return {"mean": distribution.mean(), "sd": distribution.std(), "equal_tailed_95": ends}
+
+
+def conjugate_model():
+    with pm.Model() as model:
+        pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=[3, 1, 4])
+        pm.Binomial("hits", 10, pm.Beta("share", 1, 1), observed=2)
+    return model, {
+        "rate": summary_of(stats.gamma(10, scale=1 / 4)),
+        "share": summary_of(stats.beta(3, 9)),
+    }
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_without_arguments_in_a_life_test(step):
+    with pm.Model(coords={"group": ["female", "male"]}):
+        alpha, beta = pm.Gamma("alpha", 1, 2, dims="group"), pm.Gamma("beta", 1, 2)
+        lt.LifeTest("test", lt.Gompertz.dist(alpha, beta), data=lt.datasets.load("melanoma-joint"))
+        idata = sample(step())
+    assert_matches(lt.Posterior(idata), REFERENCE["melanoma-joint"]["posterior"])
+    assert 0.5 < idata.sample_stats["acceptance"].mean() < 1
+    assert idata.sample_stats["weight_ess"].mean() > 2
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_proposals_on_the_natural_scale_have_their_jacobian(step):
+    model, expected = conjugate_model()
+    with model:
+        proposal = {"rate": lt.priors.Gamma(4, 1.5), "share": stats.beta(1, 2)}
+        assert_matches(lt.Posterior(sample(step(proposal=proposal), 4000)), expected)
+
+
+def test_a_pymc_distribution_as_the_proposal_beside_another_step():
+    model, expected = conjugate_model()
+    with model:
+        step = lt.MetropolisHastings(proposal={"rate": stats.gamma(5, scale=0.5)})
+        other = lt.MetropolisHastings(proposal={"share": pm.Beta.dist(2, 5)})
+        assert_matches(lt.Posterior(sample([step, other], 1200, tune=50)), expected)
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_beside_nuts_on_dependent_variables(step):
+    with pm.Model():
+        x = pm.Normal("x", 3, 2)
+        pm.Normal("y", x / 2, 1.5)
+        idata = sample([step([x]), pm.NUTS([pm.modelcontext(None)["y"]])])
+    expected = {
+        "x": summary_of(stats.norm(3, 2)),
+        "y": summary_of(stats.norm(1.5, np.hypot(1, 1.5))),
+    }
+    assert_matches(lt.Posterior(idata), expected)
+    assert {"acceptance", "diverging"} <= set(idata.sample_stats)
+
+
+@pytest.mark.parametrize("method", ["metropolis", "importance"])
+@pytest.mark.parametrize("name", ["melanoma-joint", "bearings-type2", "appliances-1"])
+def test_a_models_own_steps(name, method):
+    model = model_of(name)
+    idata = sample(model.step(method), 3000, model=model.to_pymc())
+    assert_matches(lt.Posterior(idata), REFERENCE[name]["posterior"])
+
+
+def test_gibbs_draws_beside_nuts():
+    model = model_of("simulated-gompertz", removals="binomial")
+    idata = sample(model.step("gibbs"), model=model.to_pymc())
+    expected = {
+        **REFERENCE["simulated-gompertz"]["posterior"],
+        "p": summary_of(stats.beta(21, 139)),
+    }
+    assert_matches(lt.Posterior(idata), expected)
+
+
+def test_the_papers_metropolis_within_gibbs():
+    model = covered_by_the_paper("gompertz")
+    idata = sample(model.step(proposal="paper"), 8000, model=model.to_pymc())
+    assert_matches(lt.Posterior(idata), exact_posterior(model))
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_seed_repeats_on_any_cores_and_chains_differ(own):
+    model = model_of("melanoma-joint")
+
+    def run(**options):
+        with model.to_pymc():
+            step = model.step() if own else lt.ImportanceResampling()
+            return sample(step, 60, tune=20, **options).posterior["alpha"].values
+
+    serial = run()
+    assert not np.isin(serial[0], serial[1]).any()
+    assert not np.isin(serial, run(random_seed=2)).any()
+    for context in ("fork", "spawn"):
+        np.testing.assert_allclose(run(cores=2, mp_ctx=context), serial)
+
+
+def test_mistakes_are_named():
+    with pm.Model():
+        pm.Normal("x")
+        pm.Poisson("n", 2)
+        with pytest.raises(lt.DataError, match="n is discrete"):
+            lt.MetropolisHastings()
+        with pytest.raises(lt.DataError, match="Unknown variable 'z'"):
+            lt.MetropolisHastings(proposal={"z": stats.norm()})
+    with pytest.raises(lt.DataError, match="no Gibbs step"):
+        model_of("bearings").step("gibbs")
