@@ -93,5 +93,5 @@ def prior_variable(
     )
     transform = RateScaledLog() if log_rates else TRANSFORMS[priors[0]._range]
     return pm.modelcontext(None).register_rv(
-        call_random(op, inputs), name, dims=dim, default_transform=transform
+        call_random(op, inputs), name, dims=dim and (dim,), default_transform=transform
     )

@@ -118,7 +118,7 @@ class Posterior(Result):
                 f"{ENOUGH_DRAWS})"
             )
         if divergences := int(np.sum(self._statistics.get("diverging", 0))):
-            faults.append(f"{divergences} transitions diverged")
+            faults.append(f"{divergences} of the transitions diverged")
         if (accepted := np.mean(self._statistics.get("acceptance", 1.0))) < 0.02:
             faults.append(
                 f"only {accepted:.2%} of the proposals were accepted, so they miss the posterior"

@@ -173,5 +173,5 @@ def _pymc_variable(name: str, prior: PymcPrior, starts: Array, dim: str | None) 
         transform = TRANSFORMS[prior._range]
     start = np.reshape(starts, starts.shape if dim else ())
     return pm.modelcontext(None).register_rv(
-        variable, name, dims=dim, default_transform=transform, initval=start
+        variable, name, dims=dim and (dim,), default_transform=transform, initval=start
     )

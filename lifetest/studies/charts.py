@@ -52,7 +52,7 @@ def sampler_speeds(table: pd.DataFrame, ax: Axes | None) -> Axes:
                 speed[members], rows[members], label=label, **style.points(i) | {"markersize": 8}
             )
     for row in rows[~(speed > 0)]:
-        reason = table["verdict"].iloc[row].partition(":")[0]
+        reason = table["verdict"].iloc[row].partition(":")[0].replace("wrong", "stuck")
         ax.text(
             0.02, row, reason, transform=ax.get_yaxis_transform(), va="center", color=style.GREY
         )

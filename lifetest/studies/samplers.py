@@ -58,7 +58,7 @@ class _Runner:
     def own(self) -> Model:
         """A copy, so that no sampler profits from another's preparation."""
         if not isinstance(self.model, Model):
-            raise DataError("It needs an lt.Model")
+            raise DataError("it needs an lt.Model")
         return copy.copy(self.model)
 
     def _by_pymc(self, began: float, model: Any, **options: Any) -> _Run:
@@ -165,7 +165,10 @@ def _assessed(run: _Run, exact: pd.DataFrame | None) -> dict[str, Any]:
     table, statistics = posterior._diagnostics, posterior._statistics
     row: dict[str, Any] = {"compile_time": run.compile_time, "sampling_time": run.sampling_time}
     if posterior.effective_size is None:
-        row |= {**table[["ess_bulk", "ess_tail"]].min(), "r_hat": table["r_hat"].max()}
+        # A chain that never moves has no diagnostics, though its Gibbs partners look perfect.
+        skip = exact is None and not posterior.warnings
+        row |= dict(table[["ess_bulk", "ess_tail"]].min(skipna=skip))
+        row["r_hat"] = table["r_hat"].max(skipna=skip)
     else:
         row |= {"ess_bulk": posterior.effective_size, "pareto_k": posterior.pareto_k or np.nan}
     row["ess_per_second"] = row["ess_bulk"] / run.sampling_time
