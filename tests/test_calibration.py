@@ -49,6 +49,7 @@ def test_tuned_samplers_are_calibrated(family, method):
     assert least_p_value(family, method, 500) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redraws", [False, True])
 def test_redrawing_after_a_rejection_fails_the_same_check(redraws, monkeypatch):
     """Both get a proposal that is off centre; a nearly perfect one would seldom be rejected."""
@@ -64,7 +65,7 @@ def test_redrawing_after_a_rejection_fails_the_same_check(redraws, monkeypatch):
     honest = chains.IndependenceChain.run
     monkeypatch.setattr(schemes, "proposal_for", off_centre)
     monkeypatch.setattr(chains.IndependenceChain, "run", run)
-    assert (least_p_value("gompertz", "metropolis", 500) < 1e-3) == redraws
+    assert (least_p_value("gompertz", "metropolis", 1000) < 1e-3) == redraws
 
 
 @pytest.mark.slow

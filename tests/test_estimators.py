@@ -66,6 +66,15 @@ def test_the_bootstrap_counts_its_boundaries():
     assert table.loc["beta[1]", "lower"] == 0
 
 
+def test_a_limit_that_pins_a_parameter_gives_it_no_standard_error():
+    data = lt.LifeData.progressive([3.9, 4.1, 4.9, 9.0], "0*4")
+    with pytest.warns(lt.BoundaryWarning, match="intervals for alpha, k, scale"):
+        fit = lt.Model(data, "burr-xii").mle()
+    pareto = stats.pareto(1 / np.log(data.times / 3.9).mean(), scale=3.9)
+    assert fit.loglik == pytest.approx(pareto.logpdf(data.times).sum(), abs=1e-4)
+    assert fit.standard_errors.isna().all() and fit.covariance.isna().all(axis=None)
+
+
 def test_an_unbounded_likelihood_is_an_error():
     with pytest.raises(lt.EstimationError, match="unbounded"):
         lt.Model(lt.LifeData.progressive([2.0], [4]), "weibull").mle()

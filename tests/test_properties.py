@@ -4,7 +4,7 @@ import os
 import warnings
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -45,7 +45,7 @@ def model_for(family, plan, n, power, seed):
 
 
 def attempt(run):
-    """The result, or None after an error of ours; and whether we warned. Nothing else may escape."""
+    """The result, or None after an error of ours; and whether we warned. Nothing else escapes."""
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("error")
         warnings.simplefilter("always", lt.LifetestWarning)
@@ -74,6 +74,7 @@ def independent_maximum(model, starts):
 
 @SEEDED
 @given(**CASES)
+@example(family="burr-xii", plan="binomial", n=3, power=1, seed=15873)
 def test_maximum_likelihood(family, plan, n, power, seed):
     model = model_for(family, plan, n, power, seed)
     fit, warned = attempt(model.mle)

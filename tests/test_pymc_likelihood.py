@@ -109,9 +109,10 @@ def test_a_regression_recovers_its_slope_and_predicts_each_row():
 def test_the_pymc_model_has_the_posterior_density():
     model = model_of("bearings")
     built = model.to_pymc()
-    logp = built.compile_logp(jacobian=False, **PLAIN)
-    found = logp({"lam_log__": np.log(0.05), "theta_logodds__": np.log(1 / 9)})
-    assert found == pytest.approx(model.loglik({"lam": 0.05, "theta": 0.1}) - 0.05)
+    outputs = [*built.replace_rvs_by_values(built.free_RVs), built.logp(jacobian=False)]
+    evaluate = built.compile_fn(outputs, inputs=built.value_vars, **PLAIN)
+    lam, theta, found = evaluate({"lam_shifted__": 1.0, "theta_shifted__": -2.0})
+    assert found == pytest.approx(model.loglik({"lam": float(lam), "theta": float(theta)}) - lam)
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_weighted_hpd_intervals():
 def test_auto_says_what_it_ran():
     assert model_of("bearings").sample(random_seed=1).method == "direct"
     data = lt.datasets.load("bearings")
-    model = lt.Model(data, "weibull", priors={"k": pm.Uniform.dist(0.5, 2.2)})
+    model = lt.Model(data, "weibull", priors={"k": pm.HalfNormal.dist(2)})
     posterior = model.sample(chains=2, cores=1, progressbar=False, random_seed=1)
     assert posterior.method == "nuts"
     assert_matches(posterior, exact_posterior(model))

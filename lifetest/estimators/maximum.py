@@ -14,6 +14,8 @@ from lifetest.likelihoods.likelihood import Likelihood
 from lifetest.likelihoods.newton import Outcome, Summit, highest_summit, maximize, tolerance_for
 from lifetest.likelihoods.objective import Objective
 
+_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
 
 class Status(enum.IntEnum):
     CONVERGED = 0
@@ -27,7 +29,7 @@ class Maximum:
     """Every array has the samples along its last axis.
 
     At a boundary, `free` is a point so far towards the edge that its likelihood and its curves
-    equal the limit's, and `covariance` is that of the limit.
+    equal the limit's, and `covariance` is that of the limit; a negative variance means none.
     """
 
     free: Array
@@ -168,6 +170,9 @@ def _fit(likelihood: Likelihood, result: Maximum, b: int, samples: Array) -> Non
         ran = (summit.outcome[odd] == Outcome.EDGE) | (np.abs(drift).max(axis=1) > 12)
         status[odd[ran]] = Status.BOUNDARY
         result.edge[rows[:, None], samples[odd]] = np.sign(drift).T
+        # A limit can pin a parameter to a failure time, where curvature says nothing of its error.
+        pinned, row = np.nonzero(covariance[odd].diagonal(0, 1, 2) * flat[:, None] < 1e-15)
+        covariance[odd[pinned], row, row] = -1e-300
     status[~sound | (summit.outcome == Outcome.LOST)] = Status.FAILED
     result.free[rows[:, None], samples] = free
     result.covariance[rows[:, None, None], rows[:, None], samples] = covariance.transpose(1, 2, 0)
@@ -177,8 +182,15 @@ def _fit(likelihood: Likelihood, result: Maximum, b: int, samples: Array) -> Non
 
 def invert(information: Array) -> tuple[Array, Array]:
     """The inverses of a stack of matrices, and whether each is clearly positive definite."""
-    scale = np.sqrt(np.abs(np.einsum("nii->ni", information)) + 1e-300)
+    scale = np.sqrt(np.abs(information.diagonal(0, 1, 2)) + 1e-300)
     outer = scale[:, None] * scale[:, :, None]
+    if information.shape[1] == 2:
+        # This spares a batch one call to LAPACK for each sample.
+        correlation = information / outer
+        (a, b), (_, c) = correlation.transpose(1, 2, 0)
+        determinant = a * c - b * b
+        adjugate = correlation[:, ::-1, ::-1] * _SIGNS
+        return adjugate / determinant[:, None, None] / outer, (a > 0) & (determinant > 2e-11)
     curvature, axes = np.linalg.eigh(np.clip(information / outer, -1e100, 1e100))
     inverse = (axes / curvature[:, None]) @ axes.transpose(0, 2, 1) / outer
     return inverse, (curvature > 1e-11).all(axis=1)

@@ -1,10 +1,20 @@
 """Burr XII: H = alpha log(1 + (t / scale)^k)."""
 
+from typing import Any
+
 import numpy as np
 
 from lifetest.families.family import Family, built_in
-from lifetest.families.hints import Hints, Limit
+from lifetest.families.hints import Hints, Limit, Totals
 from lifetest.families.stable import log_expm1, softplus
+
+
+def _starts(totals: Totals) -> list[tuple[Any, ...]]:
+    mean = totals.exposure / totals.units
+    # As k grows, this becomes a Pareto distribution that begins at the first failure.
+    pareto = (0.01, 100.0, 0.96 * totals.earliest)
+    return [(1.0, 1.5, mean), (1.0, 1.0, 10 * mean), (1.0, 3.0, 0.3 * mean), pareto]
+
 
 BURR_XII = built_in(
     Family(
@@ -18,10 +28,7 @@ BURR_XII = built_in(
     ),
     Hints(
         __doc__,
-        starts=lambda totals: [
-            (1.0, k, share * totals.exposure / totals.units)
-            for k, share in ((1.5, 1.0), (1.0, 10.0), (3.0, 0.3))
-        ],
+        starts=_starts,
         limit=Limit(
             "scale",
             np.inf,

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 
 class Totals(NamedTuple):
-    """A component's data in four numbers, each with one value per sample of a batch."""
+    """A component's data in a few numbers, each with one value per sample of a batch."""
 
     failures: Any
     exposure: Any  # total time on test
     longest: Any
     units: Any
+    earliest: Any  # the first time at which any unit failed
 
     @property
     def life(self) -> Any:

@@ -100,8 +100,9 @@ class Likelihood:
                 np.where(time > 0, time, longest),
                 longest,
                 np.maximum(units, 1),
+                np.minimum(earliest, longest),
             )
-            for failures, time, _, units in self.totals
+            for failures, time, _, units, earliest in self.totals
         ]
 
     @functools.cached_property

@@ -2,15 +2,19 @@
 
 import enum
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lifetest._arguments import Array
 from lifetest.likelihoods.objective import Objective
+from lifetest.likelihoods.scalar_newton import clear_peak
 
 # From points and the indices of their problems to the value, the gradient and the Hessian.
 Derivatives: TypeAlias = Callable[[Array, Array], Sequence[Array]]
+
+# From the problems' indices, values and expected gains to those that are not worth finishing.
+Abandon: TypeAlias = Callable[[Array, Array, Array], Array]
 
 _MOST_STARTS = 4
 
@@ -64,6 +68,7 @@ def maximize(
     *,
     rough: bool = False,
     iterations: int = 300,
+    abandon: Abandon | None = None,
 ) -> Summit:
     """Climb until a step would gain less than `tolerance`, and unless `rough`, is short too."""
     live = np.arange(start.shape[1])
@@ -78,6 +83,8 @@ def maximize(
             gain, size = (gradient * step).sum(axis=0) / 2, np.abs(step).max(axis=0)
             small = gain < limit
             lost = ~(gain + value < np.inf) | (radius < 1e-13) | (iteration == iterations - 1)
+            if abandon is not None:
+                lost |= abandon(live, value, np.where(concave, gain, np.inf))
             if small.any() or lost.any():
                 # A tiny gain that grows is an escape from a plateau, not the end of the climb.
                 idle = np.where(small & (gain <= 1.5 * last_gain), idle + 1, 0)
@@ -133,8 +140,7 @@ def maximize_holding(
     start: Array,
     samples: Array,
     tolerance: float,
-    *,
-    iterations: int = 60,
+    **options: Any,
 ) -> Summit:
     """Roughly maximise over all unknowns but the `held` one, which may differ between problems.
 
@@ -151,7 +157,7 @@ def maximize_holding(
         return value, gradient[rows, columns], hessian[rows[:, None], rows, columns]
 
     begin = start[others, np.arange(count)]
-    summit = maximize(derivatives, begin, tolerance, rough=True, iterations=iterations)
+    summit = maximize(derivatives, begin, tolerance, rough=True, **{"iterations": 60, **options})
     point = start.copy()
     point[others, np.arange(count)] = summit.point
     return summit._replace(point=point)
@@ -166,6 +172,19 @@ def tolerance_for(objective: Objective) -> Array:
     )
 
 
+def _lone_summit(objective: Objective, starts: Array) -> Summit | None:
+    if (derivatives := objective.scalar_derivatives()) is None:
+        return None
+    peaks, tolerance = [], float(tolerance_for(objective)[0])
+    with np.errstate(all="ignore"):
+        for start in starts.T.tolist():
+            if (peak := clear_peak(derivatives, start, tolerance)) is None:
+                return None
+            peaks.append(peak)
+    value, point, hessian = (np.array(part)[..., None] for part in max(peaks))
+    return Summit(point, value, hessian, np.zeros(1, dtype=int))
+
+
 def highest_summit(objective: Objective) -> Summit:
     """For each sample, the best result from the family's starting points."""
     starts = objective.starts
@@ -174,6 +193,8 @@ def highest_summit(objective: Objective) -> Summit:
         best = np.argsort(-objective.value(starts), axis=1, kind="stable")[:, :_MOST_STARTS]
         starts = np.take_along_axis(starts, best[None], axis=2)
     count = starts.shape[2]
+    if size == 1 and (summit := _lone_summit(objective, starts[:, 0])) is not None:
+        return summit
     samples = np.repeat(np.arange(size), count)
     tolerance = tolerance_for(objective)[samples]
     summit = maximize(

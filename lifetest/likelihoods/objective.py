@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,10 +108,10 @@ class Objective:
                 first = [_of_sample(array, samples[0]) for array in prepared]
             return np.array(code.evaluate(*points[:, 0], *first))[:, None]
         if alone:
-            points = points.reshape(len(points), int(np.prod(shape)))
+            points = points.reshape(len(points), math.prod(shape))
         outputs = 1 + (len(code.entries) if order else len(self.collapsed))
         result = np.empty((outputs, *points.shape[1:]))
-        stride = _CACHE_SIZED // (max(self.likelihood.rows, 1) * int(np.prod(points.shape[2:])))
+        stride = _CACHE_SIZED // (max(self.likelihood.rows, 1) * math.prod(points.shape[2:]))
         if alone and stride < 8:
             for i, point in enumerate(points.T):
                 result[:, i] = code.evaluate(*point, *first)
@@ -152,6 +153,23 @@ class Objective:
                 found[1][row] += (above - below) / 2e-4
                 found[2][row, row] += (above - 2 * at + below) / 1e-8
         return found
+
+    def scalar_derivatives(self) -> Callable[[float, float], list[float]] | None:
+        """The first sample's derivatives as `scalar_newton` takes them, if it can take them."""
+        if self._foreign or (size := len(self.unknowns)) not in (1, 2):
+            return None
+        with np.errstate(all="ignore"):
+            code, _, prepared = self._bound(2)
+        outputs = {entry: i for i, entry in enumerate([(), *code.entries])}
+        places = [outputs.get(entry, -1) for entry in ((), (0,), (1,), (0, 0), (0, 1), (1, 1))]
+        if size == 1:
+            places[-1] = -2
+
+        def derivatives(*point: float) -> list[float]:
+            found = (*code.evaluate(*map(np.float64, point[:size]), *prepared), -1.0, 0.0)
+            return [float(found[place]) for place in places]
+
+        return derivatives
 
     def completed(self, points: Array, samples: Array | None = None) -> Array:
         """All the block's free values, with each multiplier at its conditional maximum."""

@@ -16,15 +16,15 @@ from lifetest._arguments import Array
 from lifetest._compat import call_random
 from lifetest.errors import DataError
 from lifetest.families.ranges import Range
-from lifetest.priors import STATED, Prior
+from lifetest.priors import STATED
 from lifetest.symbolic.tensors import as_double
 
 TRANSFORMS = {Range.POSITIVE: transforms.log, Range.UNIT: transforms.logodds, Range.REAL: None}
 
 
 class PriorRV(RandomVariable):
-    """The inputs are the two hyperparameters, then for a multiplier the log of its conditional
-    rate. Only the transform uses that; the prior does not depend on it."""
+    """The inputs are the two hyperparameters, and a shift. Only the transform uses the shift; the
+    prior does not depend on it."""
 
     __props__ = (*RandomVariable.__props__, "kind", "proper", "start")
 
@@ -58,40 +58,47 @@ def _start(op: PriorRV, rv: Any, *inputs: Any) -> Any:
     return as_double(np.array(op.start))
 
 
-class RateScaledLog(Transform):
-    """log(x * rate). Given the other parameters, x * rate has the same gamma posterior whatever
-    they are, so a sampler meets no correlation between them."""
+class Shifted(Transform):
+    """(free value - shift) / scale, where the shift is the variable's last input."""
 
-    name = "scaled"
+    name = "shifted"
     ndim_supp = 0
 
+    def __init__(self, bounds: Range, scale: Array) -> None:
+        self.plain, self.scale = TRANSFORMS[bounds], scale
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(value) + inputs[-1]
+        return ((self.plain.forward(value) if self.plain else value) - inputs[-1]) / self.scale
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.exp(value - inputs[-1])
+        free = value * self.scale + inputs[-1]
+        return self.plain.backward(free) if self.plain else free
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return value - inputs[-1]
+        free = value * self.scale + inputs[-1]
+        return np.log(self.scale) + (self.plain.log_jac_det(free) if self.plain else 0 * free)
 
 
 def prior_variable(
-    name: str, priors: Sequence[Prior], starts: Array, dim: str | None, log_rates: Sequence[Any]
+    name: str,
+    priors: Sequence[Any],
+    dim: str | None,
+    starts: Array,
+    shifts: Sequence[Any],
+    scales: Array,
 ) -> Any:
     """A scalar without `dim`; otherwise a vector, whose priors are all of one kind."""
-    inputs = [
-        as_double(column) for column in np.array([list(p._arguments().values()) for p in priors]).T
-    ]  # type: ignore[attr-defined]
-    inputs += [pt.stack(log_rates)] if log_rates else []
-    if dim is None:
-        inputs = [tensor[0] for tensor in inputs]
+    hyperparameters = np.array([list(prior._arguments().values()) for prior in priors])
+    inputs = [*map(as_double, hyperparameters.T), pt.stack(shifts)]
     op = PriorRV(
         type(priors[0]).__name__,
         all(prior.proper for prior in priors),
         tuple(starts.tolist()) if dim else starts.item(),
-        signature=",".join(["()"] * len(inputs)) + "->()",
+        signature="(),(),()->()",
     )
-    transform = RateScaledLog() if log_rates else TRANSFORMS[priors[0]._range]
     return pm.modelcontext(None).register_rv(
-        call_random(op, inputs), name, dims=dim and (dim,), default_transform=transform
+        call_random(op, inputs if dim else [tensor[0] for tensor in inputs]),
+        name,
+        dims=dim and (dim,),
+        default_transform=Shifted(priors[0]._range, scales if dim else scales[0]),
     )

@@ -80,7 +80,8 @@ def component_totals(records: Records, labels: Labels, group: int, cause: int) -
     exposure = np.einsum("ij,ij->i", units, time if records.entry is None else time - records.entry)
     if records.lower is not None:
         exposure = exposure - (failed * (time - records.lower)).sum(axis=1) / 2
-    return Totals(failures, exposure, time.max(axis=1), units.sum(axis=1))
+    earliest = time.min(axis=1, where=failed > 0, initial=np.inf)
+    return Totals(failures, exposure, time.max(axis=1), units.sum(axis=1), earliest)
 
 
 def removal_counts(records: Records) -> tuple[Array, Array]:

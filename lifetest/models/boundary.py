@@ -87,9 +87,10 @@ def explain(layout: Layout, maximum: Maximum, block: Block) -> str:
                 f"For {_whose(layout, k)} the best fit is the limit, the {limit[0]} distribution "
                 f"with {values}."
             )
+    unknown = [i for i in block.parameters if np.isnan(maximum.free_errors()[i, 0])]
     parts.append(
         "The log-likelihood and the curves are the limit's. There are no standard errors or Wald "
-        f"intervals for {', '.join(layout.names[i] for i in odd)}, and all others take the limit "
-        "as given; profile intervals and model.sample() do not."
+        f"intervals for {', '.join(layout.names[i] for i in unknown)}, and all others take the "
+        "limit as given; profile intervals and model.sample() do not."
     )
     return " ".join(parts)

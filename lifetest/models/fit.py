@@ -56,16 +56,19 @@ class Fit(Result):
 
     @property
     def estimates(self) -> pd.Series:
-        return labelled(self._own.estimate[:, 0].copy(), self._layout.names, "estimate")
+        return labelled(self._own.estimate[:, 0], self._layout.names, "estimate")
 
     @property
     def standard_errors(self) -> pd.Series:
-        return labelled(self._own.error[:, 0].copy(), self._layout.names, "se")
+        return labelled(self._own.error[:, 0], self._layout.names, "se")
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The inverse of the observed information."""
-        slopes, index = self._maximum.slopes(self._layout), self.estimates.index
+        slopes, index = (
+            self._maximum.slopes(self._layout) + 0 * self._own.free_error,
+            self.estimates.index,
+        )
         with np.errstate(over="ignore"):
             return pd.DataFrame(slopes * self._maximum.covariance[..., 0] * slopes.T, index, index)
 

@@ -198,7 +198,7 @@ class Posterior(Result):
             warn(
                 f"Under {loss}, a few extreme draws decide the estimate of "
                 f"{', '.join(np.array(names)[thin])}, and its true value may be infinite. Do not "
-                "rely on it; use an interval, or model.integrate() for a parameter."
+                "rely on it; use an interval, or a more informative prior."
             )
         if loss._tilt is None:
             return np.where(

@@ -24,6 +24,7 @@ from lifetest.samplers.model_steps import Gibbs, ModelImportanceResampling, Mode
 from lifetest.samplers.schemes import exact_proposal, paper_proposal
 from lifetest.samplers.steps import ImportanceResampling, MetropolisHastings
 from lifetest.samplers.target import Target
+from lifetest.samplers.whitening import Whitening, whitening
 from lifetest.symbolic.tensors import as_double
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Built:
     pymc: Any
     members: dict[Any, list[int]] = field(default_factory=dict)  # of each free variable
     exact: dict[int, Prior] = field(default_factory=dict)  # the conditionals known in closed form
+    white: Whitening = field(init=False)
     terms: int = 0
 
     def steps(self, method: str, proposal: str) -> list[Any]:
@@ -65,7 +67,7 @@ class Built:
     def _chain_step(self, variables: list[Any], method: str, proposal: str) -> Any:
         order = [i for rv in variables for i in self.members[rv]]
         targets = [target for target in self.model._targets if exact_proposal(target) is None]
-        if any(isinstance(self.model._priors[i], PymcPrior) for i in order):
+        if any(isinstance(prior, PymcPrior) for prior in self.model._priors):
             for target in targets if proposal == "paper" else ():
                 paper_proposal(target, method)
             generic = MetropolisHastings if method == "metropolis" else ImportanceResampling
@@ -75,7 +77,14 @@ class Built:
             for t in targets
         ]
         kind = ModelMetropolisHastings if method == "metropolis" else ModelImportanceResampling
-        return kind(*self._described(variables), targets, places, proposal, model=self.pymc)
+        return kind(
+            *self._described(variables),
+            targets,
+            places,
+            self.white.take(order),
+            proposal,
+            model=self.pymc,
+        )
 
 
 def build(model: Model) -> Built:
@@ -109,15 +118,27 @@ def build(model: Model) -> Built:
             if len(kinds) == 1
             else [(f"{name}_{k}_part", [i], None) for k, i in enumerate(members)]
         )
+    groups.sort(key=lambda group: group[1][0] in multipliers)
+    stages = {i: stage for stage, (_, members, _) in enumerate(groups) for i in members}
+    native = not any(isinstance(prior, PymcPrior) for prior in model._priors)
+    built.white = white = whitening(model._targets * native, [stages[i] for i in sorted(stages)])
     tensors: dict[int, Any] = {}
     with built.pymc:
-        for name, members, dim in sorted(groups, key=lambda group: group[1][0] in multipliers):
+        for name, members, dim in groups:
             priors = [model._priors[i] for i in members]
             if isinstance(priors[0], PymcPrior):
                 variable = _pymc_variable(name, priors[0], starts[members], dim)
             else:
-                rates = [_log_rate(*multipliers[i], tensors) for i in members if i in multipliers]
-                variable = prior_variable(name, priors, starts[members], dim, rates)
+                # Times its rate, a multiplier has one gamma posterior wherever the others are.
+                shifts = [
+                    -_log_rate(*multipliers[i], tensors)
+                    if i in multipliers
+                    else _shift(white, i, layout.ranges, tensors)
+                    for i in members
+                ]
+                variable = prior_variable(
+                    name, priors, dim, starts[members], shifts, white.scale[members]
+                )
             built.members[variable] = members
             tensors.update({i: variable[k] if dim else variable for k, i in enumerate(members)})
         for name, (members, dim, _) in layout.variables.items():
@@ -144,6 +165,14 @@ def build(model: Model) -> Built:
 def _start(target: Target) -> Array:
     point = target.mode.point if target.peaked[0] else target.objective.starts[..., -1]
     return target.objective.completed(point)
+
+
+def _shift(white: Whitening, i: int, ranges: list[Range], tensors: dict[int, Any]) -> Any:
+    shift = as_double(white.centre[i])
+    for j in np.flatnonzero(white.linear[i]):
+        plain = TRANSFORMS[ranges[j]]
+        shift += white.linear[i, j] * (plain.forward(tensors[j]) if plain else tensors[j])
+    return sum((white.curved[i, j] * tensors[j] for j in np.flatnonzero(white.curved[i])), shift)
 
 
 def _log_rate(target: Target, local: int, tensors: dict[int, Any]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -217,9 +218,18 @@ class Result(abc.ABC):
         return result_html(self)
 
 
+@functools.lru_cache(maxsize=256)
+def _index(names: tuple[str, ...], name: str | None) -> pd.Index:
+    """Making an index of text takes longer than a small fit; a view of one does not."""
+    return pd.Index(names, name=name)
+
+
 def labelled(values: Any, names: list[str], name: str) -> pd.Series:
-    return pd.Series(values, pd.Index(names, name="parameter"), name=name, dtype=float)
+    index = _index(tuple(names), "parameter").view()
+    return pd.Series(np.array(values, dtype=float), index, name=name, copy=False)
 
 
 def interval_table(ends: Array, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(ends, pd.Index(names, name="parameter"), ["lower", "upper"])
+    return pd.DataFrame(
+        ends, _index(tuple(names), "parameter").view(), _index(("lower", "upper"), None).view()
+    )

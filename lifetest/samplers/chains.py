@@ -26,9 +26,10 @@ class Chain(Protocol):
 
 
 def _weight_ess(log_weights: Array) -> Array:
+    columns = np.ascontiguousarray(log_weights.T)
     with np.errstate(invalid="ignore"):
-        weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-        return np.nan_to_num(weights.sum(axis=1) ** 2 / np.square(weights).sum(axis=1))
+        weights = np.exp(columns - columns.max(axis=0))
+        return np.fmax(weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0), 0)
 
 
 def _follow(current: float, offers: Array, log_weights: Array) -> Array:
@@ -60,26 +61,32 @@ def resampling_moves(
 ) -> tuple[Array, Array]:
     """Iterated importance resampling: one of a row's candidates and the current state, in
     proportion to their weights. The candidate with the most weight after Gumbel noise stands."""
-    noisy = log_weights + rng.gumbel(size=log_weights.shape)
+    noisy = log_weights - np.log(rng.standard_exponential(log_weights.shape))
     rows, best = np.arange(len(noisy)), noisy.argmax(axis=1)
-    states = _follow(
-        current, noisy[rows, best] - rng.gumbel(size=len(rows)), log_weights[rows, best]
-    )
+    offers = noisy[rows, best] + np.log(rng.standard_exponential(len(rows)))
+    states = _follow(current, offers, log_weights[rows, best])
     flat = np.where(states < 0, -1, states * log_weights.shape[1] + best[states])
     return flat, (states == rows).astype(float)
 
 
 def moves(
-    method: str, points: Array, log_weights: Array, length: int, rng: np.random.Generator
+    method: str,
+    points: Array,
+    log_weights: Array,
+    length: int,
+    rng: np.random.Generator,
+    rounds: int = 1,
 ) -> Stretch:
-    """A stretch through the candidates in `points`, whose last column is the start."""
-    rows = log_weights[:-1].reshape(length, -1)
+    """A stretch through the candidates in `points`, whose last column is the start. An iteration
+    shares its candidates between `rounds` moves."""
+    rows = log_weights[:-1].reshape(length * rounds, -1)
     move = metropolis_moves if method == "metropolis" else resampling_moves
-    states, acceptance = move(log_weights[-1], rows, rng)
-    return Stretch(points[:, states], acceptance, _weight_ess(rows))
-
-
-CANDIDATES = {"metropolis": 3, "importance": 10}
+    states, accepted = move(log_weights[-1], rows, rng)
+    acceptance, sizes = (
+        accepted.reshape(length, -1).mean(axis=1),
+        _weight_ess(rows.reshape(length, -1)),
+    )
+    return Stretch(points[:, states[rounds - 1 :: rounds]], acceptance, sizes)
 
 
 class IndependenceChain(NamedTuple):
@@ -87,11 +94,12 @@ class IndependenceChain(NamedTuple):
     proposal: Proposal
     method: str
     candidates: int
+    rounds: int = 1
 
     def run(self, start: Array, length: int, rng: np.random.Generator) -> Stretch:
         points = np.column_stack([self.proposal.draw(rng, length * self.candidates), start])
         log_weights = log_weights_of(self.target, self.proposal, points)
-        return moves(self.method, points, log_weights, length, rng)
+        return moves(self.method, points, log_weights, length, rng, self.rounds)
 
 
 class CoordinateChain(NamedTuple):

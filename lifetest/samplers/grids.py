@@ -19,6 +19,8 @@ from lifetest.samplers.meshes import Mesh, log_stretch_slope, stretch
 from lifetest.samplers.target import Target, covariance_root
 
 MOST_UNKNOWNS = 3
+_DEPTH = 45  # below the log density at the mode, where there is no mass to speak of
+_LADDER = np.array([0.0, 0.4, -0.4, 1, -1, 2.5, -2.5, 6, -6])
 
 
 class Grid(NamedTuple):
@@ -85,6 +87,18 @@ def _ridge(target: Target, first: int, samples: Array, outer: Array) -> tuple[Ar
     along = np.clip(outer - mode[first, :, None], -6 * spread, 6 * spread)
     start = mode[..., None] + (covariance / covariance[first])[..., None] * along
     start[first] = outer
+    floor = target.mode.value[samples, None] - _DEPTH + np.zeros(nodes)
+    if len(others) == 1:
+        start = _scouted(target, others[0], samples, start, np.abs(along / spread).clip(1))
+    dead = np.zeros(outer.shape, dtype=bool)
+
+    def hopeless(live: Array, value: Array, gain: Array) -> Array:
+        """Far nodes take the most steps, but beyond one without mass they do not matter."""
+        dead.flat[live] = (gain < 1) & (value + 2 * gain < floor.flat[live])
+        for side in (dead[:, nodes // 2 :], dead[:, nodes // 2 :: -1]):
+            np.logical_or.accumulate(side, axis=1, out=side)
+        return dead.flat[live] & (value < floor.flat[live])
+
     summit = maximize_holding(
         target.objective,
         first,
@@ -92,11 +106,22 @@ def _ridge(target: Target, first: int, samples: Array, outer: Array) -> tuple[Ar
         np.repeat(samples, nodes),
         0.02,
         iterations=40,
+        abandon=hopeless,
     )
     height = np.nan_to_num(summit.value.reshape(outer.shape), nan=-np.inf)
     root = covariance_root(summit.hessian).reshape(count, nodes, len(others), len(others))
     ridge = summit.point[others].T.reshape(count, nodes, -1)
-    return ridge, root, height > target.mode.value[samples, None] - 45
+    return ridge, root, height > floor
+
+
+def _scouted(target: Target, other: int, samples: Array, start: Array, doubt: Array) -> Array:
+    """The best of a few points around each start, which saves most of Newton's steps."""
+    width = doubt / np.sqrt(-target.mode.hessian[other, other, samples, None])
+    trials = np.repeat(start[..., None], len(_LADDER), axis=3)
+    trials[other] += width[..., None] * _LADDER
+    values = target.objective.value(trials.reshape(2, len(samples), -1), samples)
+    best = values.reshape(trials.shape[1:]).argmax(axis=2)
+    return np.take_along_axis(trials, best[None, ..., None], axis=3)[..., 0]
 
 
 def _attempt(

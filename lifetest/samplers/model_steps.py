@@ -13,6 +13,7 @@ from lifetest.samplers.schemes import chain_for
 from lifetest.samplers.stepping import STRETCH, StretchStep
 from lifetest.samplers.steps import ImportanceResampling, MetropolisHastings
 from lifetest.samplers.target import Target
+from lifetest.samplers.whitening import Whitening
 
 
 class Gibbs(StretchStep):
@@ -44,6 +45,7 @@ class _BlockChains(StretchStep):
         shapes: Sequence[Any],
         targets: Sequence[Target],
         places: Sequence[list[int]],
+        white: Whitening,
         proposal: str,
         **_: Any,
     ) -> None:
@@ -52,15 +54,18 @@ class _BlockChains(StretchStep):
         self._chains: list[Chain] = [
             chain_for(target, self._method, proposal, rng) for target in targets
         ]
-        self._places = places
+        self._places, self._white = places, white
         self._setup(vars, shapes, None)
 
     def _advance(self, start: Array, point: Mapping[str, Array]) -> Stretch:
         points, runs = np.empty((len(start), STRETCH)), []
+        start = self._white.backward(start[:, None])[:, 0]
         for chain, place in zip(self._chains, self._places, strict=True):
             runs.append(chain.run(start[place], STRETCH, self.rng))
             points[place] = runs[-1].points
-        return min(runs, key=lambda run: run.acceptance.mean())._replace(points=points)
+        return min(runs, key=lambda run: run.acceptance.mean())._replace(
+            points=self._white.forward(points)
+        )
 
 
 class ModelMetropolisHastings(_BlockChains, MetropolisHastings):

@@ -43,9 +43,7 @@ class StudentMixture(NamedTuple):
         freedom = self.freedom[part]
         z = rng.standard_normal((self.centres.shape[1], count))
         z *= np.sqrt(freedom / rng.chisquare(freedom))
-        for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            z[:, part == k] = centre[:, None] + root @ z[:, part == k]
-        return z
+        return (self.centres[..., None] + self.roots @ z)[part, :, np.arange(count)].T
 
     def log_density(self, points: Array) -> Array:
         size, freedom = len(points), self.freedom[:, None]

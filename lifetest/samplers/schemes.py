@@ -10,11 +10,14 @@ from lifetest.errors import DataError, EstimationError
 from lifetest.families import BUILT_IN
 from lifetest.families.hints import Totals
 from lifetest.priors import Beta, Gamma, Prior
-from lifetest.samplers.chains import CANDIDATES, Chain, CoordinateChain, IndependenceChain
+from lifetest.samplers.chains import Chain, CoordinateChain, IndependenceChain
 from lifetest.samplers.proposals import Independent, Proposal, adapt, log_weights_of, student
 from lifetest.samplers.target import Target
 
 _PAPER_CANDIDATES = 50
+# Candidates and rounds. Resampling keeps the current point 1 time in N + 1 at best, so several
+# rounds with few candidates move more often than one with many.
+_TUNED = {"metropolis": (3, 1), "importance": (6, 3)}
 
 
 def exact_proposal(target: Target) -> Independent | None:
@@ -84,7 +87,7 @@ def proposal_for(target: Target, method: str, kind: str, rng: np.random.Generato
 def chain_for(target: Target, method: str, kind: str, rng: np.random.Generator) -> Chain:
     proposal: Any = proposal_for(target, method, kind, rng)
     if kind == "tuned" or exact_proposal(target) is not None:
-        return IndependenceChain(target.objective.value, proposal, method, CANDIDATES[method])
+        return IndependenceChain(target.objective.value, proposal, method, *_TUNED[method])
     if method == "metropolis" and target.size > 1:
         return CoordinateChain(target.objective.value, proposal)
     candidates = 1 if method == "metropolis" else _PAPER_CANDIDATES

@@ -1,5 +1,6 @@
 """What lifetest's step methods share: handing PyMC, one at a time, states computed in stretches."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -31,8 +32,8 @@ class StretchStep(ChainHooks, BlockedStep):
 
     def _start_chain(self, rng: Any) -> None:
         self.rng = get_random_generator(rng, copy=False)
-        self._queue: Iterator[tuple[tuple[Array, ...], dict[str, float]]] = iter(())
-        self._last: Sequence[Array | None] = [None] * len(self._names)
+        self._queue: Iterator[tuple[dict[str, Array], list[dict[str, float]]]] = iter(())
+        self._last: dict[str, Array] = {}
 
     def _advance(self, start: Array, point: Mapping[str, Array]) -> Stretch:
         raise NotImplementedError
@@ -41,33 +42,32 @@ class StretchStep(ChainHooks, BlockedStep):
         return np.concatenate([np.ravel(point[name]) for name in self._names]).astype(float)
 
     def _refill(self, point: Mapping[str, Array]) -> None:
-        stretch, first, columns = self._advance(self._flatten(point), point), 0, []
-        for var, shape in zip(self.vars, self._shapes, strict=True):
-            size = int(np.prod(shape))
-            values = (
-                stretch.points[first : first + size]
-                .T.reshape(-1, *shape)
-                .astype(var.dtype, order="C")
-            )
-            columns.append([values[i, ...] for i in range(len(values))])
-            first += size
-        pairs = zip(stretch.acceptance.tolist(), stretch.weight_ess.tolist(), strict=True)
-        statistics = [
-            {"acceptance": a, "weight_ess": w} if self.stats_dtypes_shapes else {} for a, w in pairs
-        ]
-        self._queue = zip(zip(*columns, strict=True), statistics, strict=True)
+        stretch, first = self._advance(self._flatten(point), point), 0
+        states: list[dict[str, Array]] = [{} for _ in range(len(stretch.acceptance))]
+        for var, name, shape in zip(self.vars, self._names, self._shapes, strict=True):
+            rows = stretch.points[first : (first := first + math.prod(shape))]
+            values = rows.T.reshape(-1, *shape).astype(var.dtype, order="C")
+            # PyMC wants arrays, and iterating over a vector would give scalars.
+            for state, value in zip(
+                states, values if shape else map(np.asarray, values), strict=True
+            ):
+                state[name] = value
+        statistics: list[list[dict[str, float]]] = [[{}] for _ in states]
+        if self.stats_dtypes_shapes:
+            pairs = zip(stretch.acceptance.tolist(), stretch.weight_ess.tolist(), strict=True)
+            statistics = [[{"acceptance": a, "weight_ess": w}] for a, w in pairs]
+        self._queue = zip(states, statistics, strict=True)
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, float]]]:
         state = next(self._queue, None)
-        for name, last in zip(self._names, self._last, strict=True):
-            if point[name] is not last and not np.array_equal(point[name], last):  # type: ignore[arg-type]
+        for name, last in self._last.items():
+            if point[name] is not last and not np.array_equal(point[name], last):
                 state = None
         if state is None:
             self._refill(point)
             state = next(self._queue)
-        self._last, moved = state[0], point.copy()
-        moved.update(zip(self._names, state[0], strict=True))
-        return moved, [state[1]]
+        self._last, statistics = state
+        return point | self._last, statistics
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -18,6 +18,7 @@ from lifetest.samplers.stepping import STRETCH, StretchStep
 from lifetest.samplers.target import covariance_root
 
 _FIRST_REFIT = 100
+_CANDIDATES = {"metropolis": 3, "importance": 10}
 
 
 class _IndependenceStep(StretchStep):
@@ -58,7 +59,7 @@ class _IndependenceStep(StretchStep):
             raise DataError(
                 f"proposal needs a distribution for each of {', '.join(names)}, and no others."
             )
-        default = 1 if given and self._method == "metropolis" else chains.CANDIDATES[self._method]
+        default = 1 if given and self._method == "metropolis" else _CANDIDATES[self._method]
         self._candidates = default if candidates is None else whole(candidates, "candidates")
         self._conditional = conditional = Conditional(
             model, own, initial_point or model.initial_point(), **(compile_kwargs or {})

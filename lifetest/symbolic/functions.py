@@ -20,14 +20,16 @@ def log1mexp(x: Any) -> Any:
 
 def x_minus_log1p_series(x: Any) -> Any:
     """x - log1p(x), to rounding error where |x| < SERIES_LIMIT."""
-    total: Any = 1 / 11
-    for power in range(10, 1, -1):
-        total = 1 / power - x * total
-    return x * x * total
+    ratio = x / (2 + x)
+    square = ratio * ratio
+    return ratio * (x - square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
 
 
 def x_minus_log1p(x: Any) -> Any:
-    return np.where(np.abs(x) < SERIES_LIMIT, x_minus_log1p_series(x), x - np.log1p(x))
+    result, small = np.asarray(x - np.log1p(np.minimum(x, 1e308))), np.abs(x) < SERIES_LIMIT
+    if small.any():
+        result[small] = x_minus_log1p_series(np.asarray(x)[small])
+    return result[()]
 
 
 def log_normal_hazard(z: Any) -> Any:

@@ -1,0 +1,1 @@
+"""lifetest beside its peers. Run `make bench`, or `python -m benchmarks NAME...`."""

@@ -1,0 +1,1 @@
+"""The four papers' simulation studies. Run one with `python -m replications.NAME`."""

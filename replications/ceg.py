@@ -1,0 +1,42 @@
+"""Gürünlü Alma and Arabi Belaghi (2019): CEG under progressive Type-II censoring.
+
+Their Newton fits let theta exceed 1, which is the Marshall-Olkin family. Their priors give no
+posterior, so Gamma(1, 0.1) and Beta(1, 1) stand in. Scheme 6 is printed one removal short, which
+goes to the last failure here; scheme 9 is printed with one block too many.
+"""
+
+import lifetest as lt
+from replications.command import losses, run
+
+SCHEMES = [
+    "10, 0*19",
+    "1, 2, 1, 3, 3, 0*15",
+    "0, 1, 0*4, 2, 0*3, 2, 0*2, 3, 0*2, 1, 0*2, 1",
+    "15, 0*34",
+    "0*34, 15",
+    "0, 1, 0*2, 2, 0*4, 2, 0*2, 1, 0*2, 2, 0*4, 1, 0*2, 1, 0*4, 1, 0*2, 2, 0, 1, 1",
+    "20, 0*79",
+    "0*79, 20",
+    "(0*19, 5)*4",
+]
+PLANS = {str(i): lt.plans.Progressive(scheme) for i, scheme in enumerate(SCHEMES, start=1)}
+PRIORS = {"lam": lt.priors.Gamma(1, 0.1), "theta": lt.priors.Beta(1, 1)}
+NEWTON = lt.methods.MLE(interval="wald", family="marshall-olkin")
+
+
+def study(truth: dict[str, float]) -> lt.Study:
+    bayes = lt.methods.Bayes(PRIORS, losses(1))
+    methods = {
+        "Newton, theta free": NEWTON,
+        "MLE": lt.methods.MLE(),
+        "Lindley": lt.methods.Lindley(PRIORS, losses(1)),
+        "Bayes": bayes,
+        "Shrunk to the truth": lt.methods.Shrinkage(bayes, truth),
+    }
+    return lt.Study("ceg", truth, PLANS, methods)
+
+
+if __name__ == "__main__":
+    truths = {"ceg-2": {"lam": 2, "theta": 0.5}, "ceg-5": {"lam": 5, "theta": 0.6}}
+    for results in run({name: study(truth) for name, truth in truths.items()}, 10_000).values():
+        print(results.compare("Bayes", "MLE").round(4).to_string(index=False))
