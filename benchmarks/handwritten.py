@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 
 def arrays(table):
@@ -25,7 +26,7 @@ def gompertz(t, failed, leaving, shared=False, model=None):
             pm.Gamma("alpha", 1, 2, shape=2),
             pm.Gamma("beta", 1, 2, shape=() if shared else 2),
         )
-        log_hazard, total = pm.math.log(alpha * beta) + beta * t, alpha * pm.math.expm1(beta * t)
+        log_hazard, total = pt.log(alpha * beta) + beta * t, alpha * pt.expm1(beta * t)
         pm.Potential("test", (failed * log_hazard - leaving * total).sum())
     return model
 
@@ -33,8 +34,8 @@ def gompertz(t, failed, leaving, shared=False, model=None):
 def ceg(t, failed, leaving):
     with pm.Model() as model:
         lam, theta = pm.Gamma("lam", 1, 1), pm.Beta("theta", 1, 1)
-        log_base = pm.math.log(theta + (1 - theta) * pm.math.exp(-lam * t))
-        log_hazard, total = pm.math.log(lam * theta) - log_base, lam * t + log_base
+        log_base = pt.log(theta + (1 - theta) * pt.exp(-lam * t))
+        log_hazard, total = pt.log(lam * theta) - log_base, lam * t + log_base
         pm.Potential("test", (failed * log_hazard - leaving * total).sum())
     return model
 
@@ -42,8 +43,8 @@ def ceg(t, failed, leaving):
 def lindley(t, failed, leaving):
     with pm.Model() as model:
         theta = pm.Gamma("theta", 2, 1, shape=2)
-        log_hazard = pm.math.log(theta**2 * (1 + t) / (1 + theta + theta * t))
-        total = theta * t - pm.math.log1p(theta * t / (1 + theta))
+        log_hazard = pt.log(theta**2 * (1 + t) / (1 + theta + theta * t))
+        total = theta * t - pt.log1p(theta * t / (1 + theta))
         pm.Potential("test", (failed * log_hazard - leaving * total).sum())
     return model
 

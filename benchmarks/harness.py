@@ -28,7 +28,7 @@ class Row:
 
     @property
     def short(self) -> bool:
-        return self.target is not None and self.ratio < self.target
+        return self.target is not None and bool(self.ratio < self.target)
 
     def _shown(self, value: float) -> str:
         if self.unit == "s" and value < 1:

@@ -5,6 +5,7 @@ NUTS and nutpie run 4 chains of 1,000 tuning steps and 2,500 draws, on a hand-wr
 """
 
 import copy
+import gc
 import time
 from collections.abc import Iterator
 
@@ -64,6 +65,7 @@ def measured(samplers, exact):
     speeds, divergences = {name: [] for name in samplers}, dict.fromkeys(samplers, 0)
     for seed in range(ROUNDS):
         for name, sampler in samplers.items():
+            gc.collect()  # or one sampler pays for the garbage of all
             idata, spent = sampler(seed)
             # Hand-written models number their components, and nutpie adds transformed values.
             table = lt.Posterior(idata).summary().sort_index()

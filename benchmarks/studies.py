@@ -22,7 +22,8 @@ STUDY.run({}, random_seed=1, workers=2, progressbar=False).summary()
 spent = time.perf_counter() - began
 import loky
 loky.get_reusable_executor(2, timeout=20).shutdown()
-peak = [resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+who = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+peak = [resource.getrusage(each).ru_maxrss for each in who]
 print(json.dumps([spent, (peak[0] + 2 * peak[1]) / 1024]))
 """
 
@@ -56,13 +57,13 @@ def run() -> Iterator[Row]:
 
     model = pm.Model()
     with model:
-        inputs = pm.Data("t", np.ones((20, 1))), pm.Data("failed", np.ones((20, 2)))
+        inputs = pm.Data("t", np.ones(20))[:, None], pm.Data("failed", np.ones((20, 2)))
     leaving = 1.0 + np.array(PLAN.removals)[:, None]
     compiled = nutpie.compile_pymc_model(handwritten.gompertz(*inputs, leaving, model=model))
 
     def by_nutpie(data):
         t, failed, _ = handwritten.arrays(data.to_frame())
-        own = compiled.with_data(t=t, failed=failed)
+        own = compiled.with_data(t=t[:, 0], failed=failed)
         found = nutpie.sample(own, chains=4, cores=1, seed=1, progress_bar=False).posterior
         draws = [found[name].values[..., k] for name in ("alpha", "beta") for k in range(2)]
         return [(own.mean(), hpd(own, 0.95))[0] for own in draws]

@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 import pytest
 from cases import QUIETLY, model_of
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import lifetest as lt
@@ -104,6 +106,35 @@ def test_a_regression_recovers_its_slope_and_predicts_each_row():
     failed = new.posterior_predictive["test"].sel(test_column="failed").mean(["chain", "draw"])
     chance = -np.expm1(-((4 / np.exp(1 - 0.7 * stress)) ** 2))
     assert np.corrcoef(failed, chance)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("family", ["gompertz", "weibull"])
+def test_no_number_from_the_data_is_compiled_in(family, monkeypatch):
+    def stop(*_, model, **__):
+        raise StopIteration(model)
+
+    monkeypatch.setattr(pm, "sample", stop)
+    graphs = []
+    for m in (12, 17):
+        data = lt.plans.TypeII(20, m).simulate("weibull", {"k": 2, "scale": [m, m]}, random_seed=1)
+        with pm.Model() as own:
+            lt.LifeTest("test", lt.Weibull.dist(2, pm.HalfFlat("scale", shape=2)), data=data)
+        with pytest.raises(StopIteration) as stopped:
+            lt.Model(data, family).sample(method="nuts")
+        constants = (
+            x
+            for x in ancestors([own.logp(), stopped.value.value.logp()])
+            if isinstance(x, Constant)
+        )
+        graphs.append(sorted(str(x.data) for x in constants))
+    assert graphs[0] == graphs[1]
+
+
+def test_the_models_priors_can_be_sampled():
+    with model_of("melanoma-joint").to_pymc():
+        prior = pm.sample_prior_predictive(500, var_names=["alpha", "beta"], random_seed=1).prior
+    for name in ("alpha", "beta"):
+        assert stats.kstest(2 * prior[name].values.ravel(), "expon").pvalue > 1e-3
 
 
 def test_the_pymc_model_has_the_posterior_density():

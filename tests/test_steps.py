@@ -87,6 +87,22 @@ def test_a_models_own_steps(name, method):
     assert_matches(lt.Posterior(idata), REFERENCE[name]["posterior"])
 
 
+def test_a_proposal_on_a_models_own_variables():
+    with model_of("melanoma-joint").to_pymc():
+        step = lt.ImportanceResampling(
+            proposal={"alpha": lt.priors.Gamma(1, 2), "beta": lt.priors.Gamma(2, 5)}, candidates=20
+        )
+        idata = sample(step, 2000, tune=10)
+    assert_matches(lt.Posterior(idata), REFERENCE["melanoma-joint"]["posterior"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["melanoma-joint", "bearings-type2", "appliances-1"])
+def test_nuts_on_the_full_model(name):
+    idata = sample(None, 2000, model=model_of(name).to_pymc(), nuts_sampler="pymc")
+    assert_matches(lt.Posterior(idata), REFERENCE[name]["posterior"])
+
+
 def test_gibbs_draws_beside_nuts():
     model = model_of("simulated-gompertz", removals="binomial")
     idata = sample(model.step("gibbs"), model=model.to_pymc())

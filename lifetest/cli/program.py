@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"unexpected {type(error).__name__}: {error}. {advice}", 1)
 
 
-def _run(arguments: list[str]) -> int:
+def build_parser() -> Parser:
     parser = Parser(
         prog="lifetest",
         description="Bayesian and likelihood inference for censored life tests.",
@@ -66,8 +66,12 @@ def _run(arguments: list[str]) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (fit, simulate, compare):
         command.register(commands)
+    return parser
+
+
+def _run(arguments: list[str]) -> int:
     try:
-        options = parser.parse_args(arguments or ["--help"])
+        options = build_parser().parse_args(arguments or ["--help"])
     except SystemExit:  # after the help or the version
         return 0 if arguments else 2
     options.run(options)

@@ -62,7 +62,7 @@ def _log_sum_exp(terms: list[Node]) -> Node:
 
 
 @functools.lru_cache(maxsize=512)
-def _formula(structure: Structure) -> tuple[list[Node], Node, list[Node]]:
+def formula_of(structure: Structure) -> tuple[list[Node], Node, list[Node]]:
     """The unknowns, the log density, and the rates of the collapsed multipliers."""
     unknowns, values, terms = [], [], []
     for i, bounds in enumerate(structure.ranges):
@@ -118,7 +118,7 @@ def _formula(structure: Structure) -> tuple[list[Node], Node, list[Node]]:
 
 @functools.lru_cache(maxsize=512)
 def kernel(structure: Structure, order: int) -> Kernel:
-    unknowns, value, rates = _formula(structure)
+    unknowns, value, rates = formula_of(structure)
     found: dict[tuple[int, ...], Node] = {(): value}
     for depth in range(1, order + 1):
         for entry, i in itertools.product(list(found), range(len(unknowns))):

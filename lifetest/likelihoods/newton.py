@@ -103,7 +103,7 @@ def maximize(
                     summit.outcome[ended] = outcome[done]
                     if done.all():
                         break
-                    state = (live, x, value, gradient, hessian, step, gain, size, limit)
+                    state: Any = (live, x, value, gradient, hessian, step, gain, size, limit)
                     live, x, value, gradient, hessian, step, gain, size, limit = (
                         array[..., ~done] for array in state
                     )

@@ -61,7 +61,7 @@ class Objective:
         terms = [{n: c for n, c in own.items() if c or n == "centre"} for own in terms]
         for i, own in enumerate(terms):
             self._settings.update({f"prior {i} {n}": np.array([float(c)]) for n, c in own.items()})
-        self._structure = likelihood.structure._replace(
+        self.structure = likelihood.structure._replace(
             priors=tuple(map(tuple, terms)), collapsed=self.collapsed, natural=natural
         )
         self._prepared: dict[int, tuple[Kernel, list[Array], list[Any]]] = {}
@@ -88,14 +88,13 @@ class Objective:
                 inside[row] = np.nanmedian(prior._draw_free(np.random.default_rng(0), 99))
         return np.concatenate([starts, inside], axis=2)
 
+    def known(self, name: str) -> Array:
+        return self._settings[name] if name in self._settings else self.likelihood.known(name)
+
     def _bound(self, order: int) -> tuple[Kernel, list[Array], list[Any]]:
         if order not in self._prepared:
-            code = kernel(self._structure, order)
-            known = (
-                self._settings[name] if name in self._settings else self.likelihood.known(name)
-                for name in code.known
-            )
-            prepared = list(code.prepare(*known))
+            code = kernel(self.structure, order)
+            prepared = list(code.prepare(*map(self.known, code.known)))
             self._prepared[order] = code, prepared, [_of_sample(array, 0) for array in prepared]
         return self._prepared[order]
 

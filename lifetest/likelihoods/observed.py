@@ -21,7 +21,7 @@ from lifetest.data.records import Records
 from lifetest.errors import DataError
 from lifetest.families.lifetime import Lifetime
 from lifetest.likelihoods.components import Source, source_of
-from lifetest.symbolic.tensors import as_double
+from lifetest.symbolic.tensors import as_double, held
 
 _MOST_SPARE_ROWS = 10_000
 
@@ -74,50 +74,63 @@ class _Test:
             records, _ = records.split()
         return self.matrix(records.take(np.argsort(records.time, kind="stable")))
 
-    def loglik(self, value: Any, inputs: Sequence[Any]) -> Any:
-        """Each row's part of the sum of d log h - w H."""
-        labels, seen = self.data._labels, self.data._records
+    def _terms(self, value: Any, equal: Any) -> dict[str, Any]:
+        """Times and weights by row and component, from an array or a tensor."""
+        labels = self.data._labels
         column = {name: value[:, i, None] for i, name in enumerate(self.columns)}
         group, cause = np.divmod(np.arange(len(labels.components)), labels.n_causes)
-        failed = column["failed"]
-        here = pt.eq(column["group"], group) if "group" in column else pt.ones((1, len(group)))
-        removed = value[:, 2 + group] if seen.joint else column["removed"] * here
-        own = failed * here * (pt.eq(column["cause"], cause) if "cause" in column else 1)
-        leaving = failed * here + removed
-
-        def hazards(time: Any) -> tuple[Any, Any]:
-            found = [
-                source.hazards(pt.broadcast_to(time, (self.length, source.width)), own)
-                for source, own in self.split(inputs)
-            ]
-            log_hazard, total = (
-                pt.concatenate(parts, axis=1) for parts in zip(*found, strict=True)
+        failed, across = column["failed"], np.ones((1, len(group)))
+        here = equal(column["group"], group) if "group" in column else across
+        removed = value[:, 2 + group] if self.data._records.joint else column["removed"] * here
+        terms = {
+            name: column[name] * across for name in ("time", "lower", "entry") if name in column
+        }
+        terms["own"] = failed * here * (equal(column["cause"], cause) if "cause" in column else 1)
+        terms |= {"removed": removed, "leaving": failed * here + removed}
+        for code, mask in enumerate(labels.masks, start=labels.n_causes):
+            terms[f"mask {mask}"] = (
+                failed * equal(column["cause"], code) * here * np.isin(cause, mask)
             )
+        return terms
+
+    def loglik(self, value: Any, inputs: Sequence[Any]) -> Any:
+        """Each row's part of the sum of d log h - w H."""
+        if isinstance(value, pt.TensorConstant):
+            terms = {n: held(x, rows=True) for n, x in self._terms(value.data, np.equal).items()}
+        else:
+            terms = self._terms(value, pt.eq)
+        time, own, leaving = terms["time"], terms["own"], terms["leaving"]
+
+        def hazards(at: Any) -> tuple[Any, Any]:
+            found = [
+                source.hazards(at[:, k : k + 1] if len(self.sources) > 1 else at, given)
+                for k, (source, given) in enumerate(self.split(inputs))
+            ]
+            log_hazard, total = (pt.concatenate(x, axis=1) for x in zip(*found, strict=True))
             return log_hazard, total
 
         def weighted(weight: Any, term: Any) -> Any:
-            return pt.switch(pt.neq(weight, 0), weight * term, 0.0).sum(axis=1)
+            return pt.switch(pt.neq(weight, 0), weight * term, 0.0)
 
-        def total_at(time: Any) -> Any:
-            return pt.switch(time > 0, hazards(pt.switch(time > 0, time, column["time"]))[1], 0.0)
+        def total_at(at: Any) -> Any:
+            return pt.switch(at > 0, hazards(pt.switch(at > 0, at, time))[1], 0.0)
 
-        strike, total = hazards(column["time"])
+        strike, total = hazards(time)
         result = -weighted(leaving, total)
-        if "lower" in column:
-            inspected = (column["lower"] < column["time"]) & (own > 0)
-            reached = total_at(column["lower"])
+        if "lower" in terms:
+            inspected, reached = (terms["lower"] < time) & (own > 0), total_at(terms["lower"])
             within = pt.log1mexp(pt.switch(inspected, reached - total, -1.0))
             strike = pt.switch(inspected, within, strike)
-            result = -weighted(own, reached) - weighted(removed, total)
-        if "entry" in column:
-            result += weighted(leaving, total_at(column["entry"]))
-        for code, mask in enumerate(labels.masks, start=labels.n_causes):
-            hidden = failed * pt.eq(column["cause"], code)
+            result = -weighted(own, reached) - weighted(terms["removed"], total)
+        if "entry" in terms:
+            result += weighted(leaving, total_at(terms["entry"]))
+        result = (result + weighted(own, strike)).sum(axis=1)
+        for mask in self.data._labels.masks:
+            count = (possible := terms[f"mask {mask}"]).max(axis=1)
             candidates = pt.switch(
-                hidden > 0, pt.switch(pt.neq(here * np.isin(cause, mask), 0), strike, -np.inf), 0.0
+                count[:, None] > 0, pt.switch(possible > 0, strike, -np.inf), 0.0
             )
-            result += weighted(hidden, pt.logsumexp(candidates, axis=1, keepdims=True))
-        result += weighted(own, strike)
+            result += weighted(count, pt.logsumexp(candidates, axis=1))
         return pt.switch(pt.isnan(result), -np.inf, result)
 
 
@@ -206,7 +219,7 @@ def LifeTest(name: str, dist: Any, *, data: LifeData, removals: Any = None) -> A
     signature = ",".join(f"({core})" for core in cores or [""]) + "->(row,column)"
     op = LifeTestRV(test, signature=signature)
     variable = call_random(op, inputs or [as_double(0.0)])
-    model, dims = pm.modelcontext(None), (f"{name}_row", f"{name}_column")
-    dims = tuple(model.name_for(dim) for dim in dims)  # type: ignore[assignment]
+    model = pm.modelcontext(None)
+    dims = model.name_for(f"{name}_row"), model.name_for(f"{name}_column")
     model.add_coords({dims[0]: np.arange(test.length), dims[1]: test.columns})
     return model.register_rv(variable, name, observed=test.matrix(data._records), dims=dims)

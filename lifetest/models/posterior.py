@@ -86,7 +86,7 @@ class Posterior(Result):
 
     @property
     def _parameters(self) -> Parameters:
-        return Parameters(self._names, self._flat, self.model and self.model._layout)
+        return Parameters(self._names, self._flat, self.model._layout if self.model else None)
 
     @property
     def draws(self) -> pd.DataFrame:

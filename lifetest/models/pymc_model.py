@@ -169,10 +169,12 @@ def _start(target: Target) -> Array:
 
 def _shift(white: Whitening, i: int, ranges: list[Range], tensors: dict[int, Any]) -> Any:
     shift = as_double(white.centre[i])
-    for j in np.flatnonzero(white.linear[i]):
+    for j in np.flatnonzero(white.linear[i]).tolist():
         plain = TRANSFORMS[ranges[j]]
         shift += white.linear[i, j] * (plain.forward(tensors[j]) if plain else tensors[j])
-    return sum((white.curved[i, j] * tensors[j] for j in np.flatnonzero(white.curved[i])), shift)
+    for j in np.flatnonzero(white.curved[i]).tolist():
+        shift += white.curved[i, j] * tensors[j]
+    return shift
 
 
 def _log_rate(target: Target, local: int, tensors: dict[int, Any]) -> Any:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifetest import _compat
+from lifetest._arguments import Array
 from lifetest.errors import EstimationError, ImproperPosteriorError
 from lifetest.likelihoods.defaults import default_prior
 from lifetest.models import arviz_data
@@ -19,6 +20,7 @@ from lifetest.samplers.quadrature import Quadrature
 from lifetest.samplers.schemes import importance_draws, run_chains
 from lifetest.samplers.tails import improper_tail
 from lifetest.samplers.target import Target
+from lifetest.samplers.whitening import whitening
 
 if TYPE_CHECKING:
     from lifetest.models.model import Model
@@ -113,24 +115,39 @@ def by_nuts(
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> Posterior:
-    pm = _compat.pymc()
+    pm, targets = _compat.pymc(), model._targets
     from lifetest.models.pymc_model import build
+    from lifetest.samplers import nuts
 
-    defaults = {"nuts_sampler": "pymc", "target_accept": 0.9, "compute_convergence_checks": False}
-    with build(model).pymc:
+    def run(built: Any) -> tuple[list[str], Array, dict[str, Array]]:
+        defaults = {
+            "nuts_sampler": "pymc",
+            "target_accept": 0.9,
+            "compute_convergence_checks": False,
+        }
+        settings = {"chains": shape[0], "tune": tune, "random_seed": rng, **defaults, **options}
         try:
-            idata = pm.sample(
-                shape[1], chains=shape[0], tune=tune, random_seed=rng, **(defaults | options)
-            )
+            return arviz_data.flatten(pm.sample(shape[1], model=built, **settings))
         except pm.exceptions.SamplingError as error:
             raise EstimationError(
                 "NUTS could not start, because the posterior density is 0 at its starting point. "
                 "Check that the priors suit the unit of time."
             ) from error
-    names, values, statistics = arviz_data.flatten(idata)
-    posterior = Posterior._of(
-        model, "nuts", values[[names.index(n) for n in model._layout.names]], statistics
-    )
+
+    order = [t.likelihood.block.parameters[i] for t in targets for i in t.objective.unknowns]
+    # Only the full model has PyMC priors, and the names that these options use.
+    if (
+        not order
+        or {"initvals", "var_names"} & set(options)
+        or not all(p._terms() for p in model._priors)
+    ):
+        names, values, statistics = run(build(model).pymc)
+        values = values[[names.index(name) for name in model._layout.names]]
+    else:
+        white = whitening(targets, range(len(model._priors))).take(order)
+        _, draws, statistics = run(nuts.collapsed_model(targets, white))
+        values = model._gather(nuts.completed(targets, white, draws, rng))
+    posterior = Posterior._of(model, "nuts", values, statistics)
     posterior._check_chains()
     return posterior
 

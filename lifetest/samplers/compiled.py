@@ -51,7 +51,8 @@ class Conditional:
     def natural_scale(self) -> tuple[Any, Any]:
         """Two functions. One takes natural values to a point. The other takes a point to its
         natural values followed by the log density on that scale, which has no Jacobian."""
-        model, natural, jacobians, forward = self._model, [], [], {}
+        model, jacobians = self._model, []
+        forward: dict[Any, Any] = {}
         pieces = dict(zip(self._own, self._pieces(), strict=True))
         # A transform may depend on earlier variables, so they are substituted in the model's order.
         for var in (var for var in model.value_vars if var in pieces):

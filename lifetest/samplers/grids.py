@@ -7,7 +7,7 @@ others' conditional mode and scaled by the curvature there, so curved ridges cos
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -44,7 +44,8 @@ class Grid(NamedTuple):
     def faults(self, weights: Array, outer_ripple: float, edge: float) -> tuple[Array, Array]:
         """For each mesh and sample: is it too short, or too coarse, for these weights?"""
         outer = weights.sum(axis=2)
-        short, coarse = [meshes.edge_mass(outer)], [meshes.ripple(outer) / outer_ripple]
+        short: list[Any] = [meshes.edge_mass(outer)]
+        coarse: list[Any] = [meshes.ripple(outer) / outer_ripple]
         for inner in self.meshes[1:]:
             cube = weights.reshape(*outer.shape, *[len(inner.nodes)] * inner.copies)
             lines = [np.moveaxis(cube, 2 + axis, -1) for axis in range(inner.copies)]
@@ -172,9 +173,9 @@ def _attempt(
             )
 
     def pick(members: Array) -> Grid:
-        return (
-            grid if members.all() else Grid(*(array[members] for array in grid[:-2]), first, mesh)
-        )  # type: ignore[call-arg,index]
+        if members.all():
+            return grid
+        return grid._replace(**{name: getattr(grid, name)[members] for name in Grid._fields[:-2]})
 
     return pick, short, coarse
 

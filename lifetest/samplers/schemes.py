@@ -36,7 +36,7 @@ def paper_proposal(target: Target, method: str) -> Independent:
         label, name = likelihood.parameters[i].label, likelihood.parameters[i].name
         users = [k for k, c in enumerate(likelihood.structure.components) if i in c.slots]
         family, slots, _ = likelihood.structure.components[users[0]] if users else (None, (), ())
-        rule = family and getattr(family._hints, f"{method}_proposals")
+        rule = None if family is None else getattr(family._hints, f"{method}_proposals")
         if family is None or rule is None:
             have = [n for n, f in BUILT_IN.items() if getattr(f._hints, f"{method}_proposals")]
             raise DataError(

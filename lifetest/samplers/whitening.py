@@ -49,7 +49,7 @@ def whitening(targets: Sequence[Target], stages: Sequence[int]) -> Whitening:
     """For all parameters, each regressed on those of earlier `stages`. Multipliers, and the removal
     probability, are left as they are."""
     size = len(stages)
-    found = Whitening(np.zeros(size), *np.zeros((2, size, size)), np.ones(size))
+    found = Whitening(np.zeros(size), np.zeros((size, size)), np.zeros((size, size)), np.ones(size))
     for target in targets:
         if not (target.size and target.likelihood.block.components and target.peaked[0]):
             continue

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ def study_measure(table: pd.DataFrame, measure: str, level: float, ax: Axes | No
         ax.axhline(level if measure == "coverage" else 0, color=style.GREY, linewidth=0.8)
     elif table[measure].max() > 50 * table[measure].min() > 0:
         ax.set_yscale("log")
-    turned = {"rotation": 45, "ha": "right"} if sum(map(len, plans)) > 45 else {}
+    turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, plans)) > 45 else {}
     ax.set_xticks(range(len(plans)), list(map(style.plain, plans)), **turned)
     ax.set_xlim(-0.5, len(plans) - 0.5)
     name = measure.upper() if measure in ("mse", "mae") else measure.capitalize()
@@ -48,9 +48,7 @@ def sampler_speeds(table: pd.DataFrame, ax: Axes | None) -> Axes:
     good, speed = (table["verdict"] == "good").to_numpy(), table["ess_per_second"].to_numpy()
     for i, (label, members) in enumerate((("good", good), ("not to be trusted", ~good))):
         if (members := members & (speed > 0)).any():
-            ax.plot(
-                speed[members], rows[members], label=label, **style.points(i) | {"markersize": 8}
-            )
+            ax.plot(speed[members], rows[members], label=label, **style.points(i))
     for row in rows[~(speed > 0)]:
         reason = table["verdict"].iloc[row].partition(":")[0].replace("wrong", "stuck")
         ax.text(
@@ -72,7 +70,7 @@ def trade_off(
     ax = style.axes(ax)
     look = {**style.line(0), "marker": "o", "markersize": 3, "drawstyle": "steps-post"}
     ax.plot(frontier["duration"], frontier["criterion"], label="best for the duration", **look)
-    ax.plot(*best, label="chosen", **style.points(1) | {"markersize": 9})
+    ax.plot(*best, label="chosen", marker="s", color=style.color(1), linestyle="none")
     if limit is not None:
         ax.axvline(limit, color=style.GREY, linestyle=":", label="limit")
     return style.finish(ax, "Expected duration", name)

@@ -72,7 +72,8 @@ def _locally(payload: bytes, seed: int, tasks: list[Task], workers: int) -> Iter
 def _submitted(
     executor: futures.Executor, payload: bytes, seed: int, tasks: list[Task], window: int
 ) -> Iterator[Finished]:
-    waiting, running = tasks[::-1], {}
+    waiting = tasks[::-1]
+    running: dict[futures.Future[Any], Task] = {}
     try:
         while waiting or running:
             while waiting and len(running) < window:

@@ -115,7 +115,7 @@ def _all_schemes(n: int, m: int) -> Array:
 def _neighbours(scheme: tuple[int, ...], stages: Sequence[int]) -> list[tuple[int, ...]]:
     """One, half or all of a stage's removals, moved to another stage."""
     found = []
-    for i in np.flatnonzero(scheme):
+    for i in np.flatnonzero(scheme).tolist():
         near = [j for j in (i - 1, i + 1) if 0 <= j < len(scheme)]
         for j, count in itertools.product([*stages, *near], {1, (scheme[i] + 1) // 2, scheme[i]}):
             moved = list(scheme)

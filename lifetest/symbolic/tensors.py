@@ -3,14 +3,18 @@
 PyTensor's gradient passes through both sides of a switch, so each side gets a harmless input.
 """
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 
 from lifetest.symbolic.functions import LOG_SQRT_2PI, SERIES_LIMIT, x_minus_log1p_series
 from lifetest.symbolic.graph import Node, interpret
+
+_NUMBERS = itertools.count()  # nutpie tells shared variables apart by name
 
 
 def _x_minus_log1p(x: Any) -> Any:
@@ -46,6 +50,7 @@ def _log_normal_hazard(z: Any) -> Any:
 
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "div": pt.true_div,
+    "dot": lambda weights, values: (weights * values).sum(),
     "less": pt.lt,
     "where": pt.switch,
     "inverse_expm1": lambda x: 1 / pt.expm1(x),
@@ -61,6 +66,14 @@ def as_double(value: Any) -> Any:
     if isinstance(value, int | float):
         value = np.float64(value)
     return pt.as_tensor_variable(value).astype("float64")
+
+
+def held(values: Any, *, rows: bool = False) -> Any:
+    """Numbers that differ between data sets. As constants they, and with `rows` their length,
+    would become part of the compiled code, which could then never be used again."""
+    array = np.array(values, dtype=float, order="C")
+    shape = (None, *array.shape[1:]) if rows else array.shape
+    return pytensor.shared(array, name=f"lifetest_data_{next(_NUMBERS)}", shape=shape)
 
 
 def _operation(op: str, *args: Any) -> Any:

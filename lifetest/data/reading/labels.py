@@ -88,7 +88,7 @@ def _spellings(
     uses: Counter[str] = Counter()
     for parts, count in zip(cells, np.bincount(codes, minlength=len(cells)), strict=True):
         for part in parts if count else ():
-            uses[part] += count
+            uses[part] += int(count)
     chosen: dict[str, str] = {}
     # On a tie the plainer spelling wins: "wear" over "WEAR" or "wear.".
     ranked = sorted(uses, key=lambda label: (-uses[label], len(ascii(label)), label.isupper()))

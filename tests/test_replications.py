@@ -1,0 +1,66 @@
+"""The papers' studies, against the printed figures that can be reproduced."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lifetest as lt
+from replications import ceg, gompertz_competing_risks
+
+# Gürünlü Alma and Arabi Belaghi (2019), Table 2: the bias and MSE of lam, then of theta. Scheme 6
+# is left out because its removals are misprinted.
+NEWTON = {
+    "1": (0.2585, 0.7809, 0.0756, 0.2235),
+    "2": (0.2788, 0.8303, 0.0628, 0.1832),
+    "3": (0.3274, 1.0734, 0.0959, 0.3112),
+    "4": (0.1525, 0.3890, 0.0440, 0.1116),
+    "5": (0.2295, 0.8090, 0.1506, 0.7161),
+    "7": (0.0719, 0.1433, 0.0145, 0.0383),
+    "8": (0.0731, 0.2235, 0.0379, 0.0668),
+    "9": (0.0658, 0.1835, 0.0278, 0.0480),
+}
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+@pytest.mark.parametrize("scheme", NEWTON)
+def test_ceg_table_2(scheme):
+    study = lt.Study(
+        "ceg", {"lam": 2, "theta": 0.5}, {scheme: ceg.PLANS[scheme]}, {"m": ceg.NEWTON}
+    )
+    table = study.run(10_000, **QUIET).summary()
+    gaps = table[["bias", "mse"]].to_numpy().ravel() - NEWTON[scheme]
+    # The printed figures have the same Monte Carlo error as ours.
+    assert (
+        abs(gaps) < 3.5 * np.sqrt(2) * table[["bias_mcse", "mse_mcse"]].to_numpy().ravel()
+    ).all()
+
+
+def test_gompertz_boundary_rates():
+    """The expected rates, and each sample's status, come from the condition for a maximum."""
+    paper, expected = gompertz_competing_risks, {"R1": 0.59, "R4": 0.53, "R9": 0.35, "R18": 0.30}
+    plans = {name: paper.PLANS[name] for name in expected}
+    results = lt.Study("gompertz", paper.TRUTH, plans, {"MLE, Wald": lt.methods.MLE()}).run(
+        10_000, **QUIET
+    )
+    rates = paper.boundary_rates(results)
+    assert ((rates["mean"] - pd.Series(expected)).abs() < 0.005 + 3.5 * rates["sem"]).all()
+    status = results.replicates().query("plan == 'R4' and parameter == 'beta[1]'")["status"]
+    for i in range(100):
+        rows = results.sample("R4", i).to_frame()
+        t, w = rows["time"], rows["removed"] + 1
+        interior = t[rows["cause"] == "1"].mean() > w @ t**2 / (2 * w @ t)
+        assert status.iloc[i] == ("ok" if interior else "boundary")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gompertz_competing_risks", "gompertz_joint", "ceg", "lindley"])
+def test_each_command_runs(name, tmp_path):
+    options = ["--replications", "10", "--workers", "1", "--output", str(tmp_path)]
+    command = [sys.executable, "-m", f"replications.{name}", *options]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True)
+    table = pd.read_csv(next(tmp_path.glob("*.csv")))
+    assert (table["replications"] == 10).all() and table["bias"].notna().mean() > 0.9
