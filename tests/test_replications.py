@@ -33,10 +33,9 @@ def test_ceg_table_2(scheme):
     )
     table = study.run(10_000, **QUIET).summary()
     gaps = table[["bias", "mse"]].to_numpy().ravel() - NEWTON[scheme]
-    # The printed figures have the same Monte Carlo error as ours.
-    assert (
-        abs(gaps) < 3.5 * np.sqrt(2) * table[["bias_mcse", "mse_mcse"]].to_numpy().ravel()
-    ).all()
+    # The paper's tables come from 1,000 samples, not the 10,000 of its text: see replications.md.
+    errors = np.sqrt(1 + 10) * table[["bias_mcse", "mse_mcse"]].to_numpy().ravel()
+    assert (abs(gaps) < 3 * errors).all()
 
 
 def test_gompertz_boundary_rates():
