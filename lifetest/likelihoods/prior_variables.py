@@ -33,6 +33,9 @@ class PriorRV(RandomVariable):
         self._print_name = (kind, rf"\operatorname{{{kind}}}")
         super().__init__(**{"name": f"lifetest_{kind}", "dtype": "float64", **props})
 
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
     def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Array:
         if not self.proper:
             raise DataError("An improper prior cannot be sampled. Use positive hyperparameters.")
@@ -89,7 +92,7 @@ def prior_variable(
 ) -> Any:
     """A scalar without `dim`; otherwise a vector, whose priors are all of one kind."""
     hyperparameters = np.array([list(prior._arguments().values()) for prior in priors])
-    inputs = [*map(as_double, hyperparameters.T), pt.stack(shifts)]
+    inputs = [*map(as_double, hyperparameters.T if dim else hyperparameters[0])]
     op = PriorRV(
         type(priors[0]).__name__,
         all(prior.proper for prior in priors),
@@ -97,7 +100,7 @@ def prior_variable(
         signature="(),(),()->()",
     )
     return pm.modelcontext(None).register_rv(
-        call_random(op, inputs if dim else [tensor[0] for tensor in inputs]),
+        call_random(op, [*inputs, pt.stack(shifts) if dim else shifts[0]]),
         name,
         dims=dim and (dim,),
         default_transform=Shifted(priors[0]._range, scales if dim else scales[0]),
