@@ -92,6 +92,7 @@ def test_maximum_likelihood(family, plan, n, power, seed):
 
 @SEEDED
 @given(**CASES)
+@example(family="chen", plan="binomial", n=1, power=3, seed=989701)
 def test_posteriors(family, plan, n, power, seed):
     model = model_for(family, plan, n, power, seed)
     exact, _ = attempt(model.integrate)

@@ -80,10 +80,13 @@ def log_weights_of(target: LogDensity, proposal: Proposal, points: Array) -> Arr
     return np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
-def fit_mixture(points: Array, weights: Array, evidence: float | None = None) -> StudentMixture:
+def fit_mixture(
+    points: Array, weights: Array, evidence: float | None = None, detail: int = 1
+) -> StudentMixture:
     """A mixture fitted by EM, with a wide part added so that no region is left uncovered.
 
-    `evidence` is how many independent points the sample is worth.
+    `evidence` is how many independent points the sample is worth. `detail` multiplies the most
+    parts that the mixture may have, and the effort spent on placing them.
     """
     size, evidence = len(points), evidence or effective_size(weights)
     centre = points @ weights
@@ -95,7 +98,7 @@ def fit_mixture(points: Array, weights: Array, evidence: float | None = None) ->
         + np.diag(variances * 1e-12)
     )
     z = np.linalg.solve(root, points - centre[:, None])
-    count = int(np.clip(evidence / (15 * size * (size + 1)), 1, 3 if size > 1 else 2))
+    count = int(np.clip(evidence / (15 * size * (size + 1)), 1, detail * (3 if size > 1 else 2)))
 
     # The parts start as slices along the direction in which the sample is most skewed.
     order = np.argsort((z * (weights * np.square(z).sum(axis=0))).sum(axis=1) @ z)
@@ -103,7 +106,7 @@ def fit_mixture(points: Array, weights: Array, evidence: float | None = None) ->
     member[order] = np.minimum((np.cumsum(weights[order]) * count).astype(int), count - 1)
     claims = (member == np.arange(count)[:, None]) * weights
     ballast = size / evidence
-    for _ in range(6 if count > 1 else 1):
+    for _ in range(6 * detail if count > 1 else 1):
         shares = claims.sum(axis=1) + 1e-12
         centres = claims @ z.T / shares[:, None]
         apart = z - centres[..., None]
@@ -126,8 +129,9 @@ def fit_mixture(points: Array, weights: Array, evidence: float | None = None) ->
 def adapt(target: LogDensity, proposal: StudentMixture, rng: np.random.Generator) -> StudentMixture:
     """Refit the proposal to its own weighted draws until that stops helping."""
     size = proposal.centres.shape[1]
-    count, best = min(400 + 300 * size, 6000), 0.0
+    detail, best = 1, 0.0
     for _ in range(25):
+        count = detail * min(400 + 300 * size, 6000)
         points = proposal.draw(rng, count)
         log_weights = log_weights_of(target, proposal, points)
         if np.isfinite(log_weights).sum() <= size + 1:
@@ -140,8 +144,13 @@ def adapt(target: LogDensity, proposal: StudentMixture, rng: np.random.Generator
             and power > 1e-12
         ):
             power /= 2
-        proposal = fit_mixture(points, weights)
-        if efficiency > 0.8 or 0.2 < efficiency < 1.05 * best:
+        proposal = fit_mixture(points, weights, detail=detail)
+        stalled = efficiency < 1.05 * best
+        if stalled and efficiency < 0.7 and size <= 3 and detail == 1:
+            # A bent ridge needs more parts, or its far end is missed with no sign in the weights.
+            detail, best = 4, 1e-9
+            continue
+        if efficiency > 0.8 or (stalled and efficiency > 0.2):
             break
         best = max(best, efficiency)
     else:
