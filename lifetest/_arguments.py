@@ -20,7 +20,7 @@ def choice(value: Any, valid: Iterable[str], what: str) -> str:
     names = list(valid)
     if isinstance(value, str) and value in names:
         return value
-    close = difflib.get_close_matches(str(value).lower(), names, n=1)
+    close = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.62)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(map(repr, names)) or "none"
     raise DataError(f"Unknown {what} {value!r}.{hint} Valid names: {listed}.")

@@ -95,6 +95,12 @@ def test_infinite_estimates_are_not_averaged(method):
         assert np.isnan(posterior.estimate(lt.GeneralEntropy(2))["lam"])
 
 
+def test_a_mean_that_rests_on_a_far_tail_is_flagged():
+    data = lt.LifeData.right_censored([96, 310, 587, 1090, 1500], [1, 1, 1, 1, 0], [1, 1, 1, 1, 26])
+    with pytest.warns(lt.AccuracyWarning, match="deviation of scale rest on a far tail"):
+        lt.Model(data, "weibull").integrate().summary()
+
+
 def test_log_evidence():
     data, (a, b) = lt.LifeData.progressive([1, 2, 4], [1, 0, 2]), (2, 3)
     exact = a * np.log(b) + special.gammaln(a + 3) - special.gammaln(a) - (a + 3) * np.log(b + 16)

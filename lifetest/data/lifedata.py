@@ -269,7 +269,7 @@ class LifeData:
             parts += [f"{kind} {', '.join(names)}"] * bool(names)
         if self._labels.masks and self._records.cause is not None:
             masked = self._records.failed[self._records.cause >= len(self.causes)].sum()
-            parts.append(f"{masked:,.0f} failures of masked cause")
+            parts.append(f"{masked:,.0f} of masked cause")
         return f"LifeData({'; '.join(parts)})"
 
 

@@ -12,7 +12,7 @@ Limits = dict[str, tuple[str, dict[str, float]]]
 
 def _whose(layout: Layout, component: int) -> str:
     name = layout.labels.components[component]
-    return f"{layout.labels.dimension} {name}" if name else "the lifetime"
+    return f"{layout.labels.dimension} {name}" if name else "this sample"
 
 
 def require_maximum(likelihoods: list[Likelihood], maximum: Maximum) -> None:
@@ -78,9 +78,7 @@ def explain(layout: Layout, maximum: Maximum, block: Block) -> str:
     simpler = limits(layout, maximum)
     for k in block.components:
         if maximum.absent[k, 0]:
-            parts.append(
-                f"For {_whose(layout, k)} there are no failures, so the fitted hazard is 0."
-            )
+            parts.append(f"No failure was seen for {_whose(layout, k)}, so its fitted hazard is 0.")
         elif limit := simpler.get(layout.labels.components[k]):
             values = ", ".join(f"{name} = {value:.6g}" for name, value in limit[1].items())
             parts.append(

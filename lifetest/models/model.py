@@ -238,7 +238,7 @@ class Model:
         for option in options if method != "nuts" else ():
             choice(
                 option,
-                ("cores", "progressbar", "target_accept", "nuts_sampler", "mp_ctx"),
+                ("cores", "progressbar", "target_accept", "nuts_sampler", "mp_ctx", "random_seed"),
                 "option",
             )
         if by_chain:

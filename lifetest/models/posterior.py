@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 INTERVALS = ("hpd", "equal-tailed")
 ENOUGH_DRAWS, MOST_R_HAT = 400, 1.01
 _DRAWS_AT_ONCE = 500
+_LONG_TAIL = 2  # standard deviation over the 95% interval's length; a normal has 0.26
 
 
 class Posterior(Result):
@@ -124,9 +125,11 @@ class Posterior(Result):
                 f"only {accepted:.2%} of the proposals were accepted, so they miss the posterior"
             )
         if faults:
-            fix = "Draw more, or use method='direct' or 'nuts' with target_accept=0.95."
+            fix = "Draw more, or use more informative priors."
             if self.model is None:
                 fix = "Draw more, or reparameterise the model."
+            elif divergences:
+                fix = "Pass target_accept=0.99, or use more informative priors."
             elif accepted < 0.2:
                 fix = "Use proposal='tuned', or method='auto'."
             self._note(f"Do not trust this posterior: {'; '.join(faults)}. {fix}")
@@ -237,7 +240,15 @@ class Posterior(Result):
         """Means, standard deviations, HPD intervals and, for draws, their diagnostics."""
         means = self.estimate(SquaredError()).rename("mean")
         spread = labelled(self._standard_deviations(means.to_numpy()), self._names, "sd")
-        return pd.concat([means, spread, self.interval(level), self._diagnostics], axis=1)
+        ends = self.interval(level)
+        usual = ends if level == 0.95 else self.interval(0.95)
+        skewed = np.isfinite(means) & (spread > _LONG_TAIL * (usual["upper"] - usual["lower"]))
+        if self.model is not None and skewed.any():
+            warn(
+                f"The mean and standard deviation of {', '.join(means.index[skewed])} rest on a "
+                "far tail, where the prior decides rather than the data. Rely on the interval."
+            )
+        return pd.concat([means, spread, ends, self._diagnostics], axis=1)
 
     @property
     def dic(self) -> float:

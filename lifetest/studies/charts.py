@@ -40,13 +40,17 @@ def study_measure(table: pd.DataFrame, measure: str, level: float, ax: Axes | No
     ax.set_xticks(range(len(plans)), list(map(style.plain, plans)), **turned)
     ax.set_xlim(-0.5, len(plans) - 0.5)
     name = measure.upper() if measure in ("mse", "mae") else measure.capitalize()
-    return style.finish(ax, "Plan", f"{name} for {style.plain(table['parameter'].iloc[0])}")
+    ax.set(xlabel="Plan", ylabel=f"{name} for {style.plain(table['parameter'].iloc[0])}")
+    if len(series):
+        # Inside the axes, its markers would pass for data.
+        ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return ax
 
 
 def sampler_speeds(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax, rows = style.axes(ax), np.arange(len(table))
     good, speed = (table["verdict"] == "good").to_numpy(), table["ess_per_second"].to_numpy()
-    for i, (label, members) in enumerate((("good", good), ("not to be trusted", ~good))):
+    for i, (label, members) in enumerate((("good", good), ("wrong, or not to be trusted", ~good))):
         if (members := members & (speed > 0)).any():
             ax.plot(speed[members], rows[members], label=label, **style.points(i))
     for row in rows[~(speed > 0)]:

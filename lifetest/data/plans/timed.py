@@ -104,7 +104,7 @@ class ProgressiveHybrid(Plan):
         self.removals, self.time = as_scheme(removals), positive(time, "time")
         self.m = len(self.removals)
         self.n = self.m + sum(self.removals)
-        self._rows = self.m + np.count_nonzero(self.removals).item() + 1
+        self._rows = self.m + int(np.count_nonzero(self.removals)) + 1
 
     def _draw(self, lifetimes: Sequence[Lifetime], size: int, rng: np.random.Generator) -> Records:
         removals = np.array(self.removals)
