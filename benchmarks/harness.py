@@ -33,7 +33,7 @@ class Row:
     def _shown(self, value: float) -> str:
         if self.unit == "s" and value < 1:
             return f"{1e3 * value:.3g} ms"
-        return f"{float(f'{value:.3g}'):,.6g}{self.unit if self.unit == '/s' else ' ' + self.unit}"
+        return f"{float(f'{value:.3g}'):,.12g}{self.unit if self.unit == '/s' else ' ' + self.unit}"
 
     def __str__(self) -> str:
         target = "" if self.target is None else f"{self.target:g}{' SHORT' * self.short}"

@@ -124,14 +124,19 @@ class _Test:
             result = -weighted(own, reached) - weighted(terms["removed"], total)
         if "entry" in terms:
             result += weighted(leaving, total_at(terms["entry"]))
-        result = (result + weighted(own, strike)).sum(axis=1)
+        # Guarded before the sum, the value and its gradient fuse into one loop.
+        result = _impossible_if_nan(result + weighted(own, strike)).sum(axis=1)
         for mask in self.data._labels.masks:
             count = (possible := terms[f"mask {mask}"]).max(axis=1)
             candidates = pt.switch(
                 count[:, None] > 0, pt.switch(possible > 0, strike, -np.inf), 0.0
             )
-            result += weighted(count, pt.logsumexp(candidates, axis=1))
-        return pt.switch(pt.isnan(result), -np.inf, result)
+            result = _impossible_if_nan(result + weighted(count, pt.logsumexp(candidates, axis=1)))
+        return result
+
+
+def _impossible_if_nan(loglik: Any) -> Any:
+    return pt.switch(pt.isnan(loglik), -np.inf, loglik)
 
 
 class LifeTestRV(RandomVariable):
