@@ -24,19 +24,22 @@ PRIORS = {"lam": lt.priors.Gamma(1, 0.1), "theta": lt.priors.Beta(1, 1)}
 NEWTON = lt.methods.MLE(interval="wald", family="marshall-olkin")
 
 
-def study(truth: dict[str, float]) -> lt.Study:
+def study(truth: dict[str, float], guess: dict[str, float]) -> lt.Study:
     bayes = lt.methods.Bayes(PRIORS, losses(1))
     methods = {
         "Newton, theta free": NEWTON,
         "MLE": lt.methods.MLE(),
         "Lindley": lt.methods.Lindley(PRIORS, losses(1)),
         "Bayes": bayes,
-        "Shrunk to the truth": lt.methods.Shrinkage(bayes, truth),
+        "Shrunk": lt.methods.Shrinkage(bayes, guess),
     }
     return lt.Study("ceg", truth, PLANS, methods)
 
 
 if __name__ == "__main__":
-    truths = {"ceg-2": {"lam": 2, "theta": 0.5}, "ceg-5": {"lam": 5, "theta": 0.6}}
-    for results in run({name: study(truth) for name, truth in truths.items()}, 10_000).values():
+    studies = {
+        "ceg-2": study({"lam": 2, "theta": 0.5}, guess={"lam": 2.2, "theta": 0.6}),
+        "ceg-5": study({"lam": 5, "theta": 0.6}, guess={"lam": 5.2, "theta": 0.7}),
+    }
+    for results in run(studies, 10_000).values():
         print(results.compare("Bayes", "MLE").round(4).to_string(index=False))
