@@ -193,7 +193,7 @@ def invert(information: Array) -> tuple[Array, Array]:
         return adjugate / determinant[:, None, None] / outer, (a > 0) & (determinant > 2e-11)
     curvature, axes = np.linalg.eigh(np.clip(information / outer, -1e100, 1e100))
     inverse = (axes / curvature[:, None]) @ axes.transpose(0, 2, 1) / outer
-    return inverse, (curvature > 1e-11).all(axis=1)
+    return inverse, curvature.min(axis=1, initial=np.inf) > 1e-11
 
 
 def _at_edge(information: Array, moved: Array, flat: Array) -> tuple[Array, Array]:

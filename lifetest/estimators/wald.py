@@ -67,7 +67,7 @@ def of_function(
     values = values.reshape(len(values), 2 * count + 1, size)
     estimate = values[:, 0]
     if positive is None:
-        positive = ~(estimate < 0).any(axis=1)
+        positive = (estimate < 0).sum(axis=1) == 0
     with np.errstate(all="ignore"):
         # Relative differences, so that a quantity such as 1e-200 does not underflow when squared.
         scale = np.where(np.isfinite(estimate) & (estimate != 0), np.abs(estimate), 1.0)

@@ -82,7 +82,7 @@ class _Test:
         failed, across = column["failed"], np.ones((1, len(group)))
         here = equal(column["group"], group) if "group" in column else across
         removed = value[:, 2 + group] if self.data._records.joint else column["removed"] * here
-        terms = {
+        terms: dict[str, Any] = {
             name: column[name] * across for name in ("time", "lower", "entry") if name in column
         }
         terms["own"] = failed * here * (equal(column["cause"], cause) if "cause" in column else 1)

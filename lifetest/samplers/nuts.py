@@ -31,7 +31,8 @@ def _log_density(target: Target, free: Sequence[Any]) -> Any:
 def collapsed_model(targets: Sequence[Target], white: Whitening) -> Any:
     """A model of the targets' unknowns, one after another, in the coordinates of `white`."""
     with pm.Model(model=None) as model:
-        v, free, terms = pm.Flat("whitened", shape=len(white.scale)), [], []
+        v, terms = pm.Flat("whitened", shape=len(white.scale)), []
+        free: list[Any] = []
         for target in targets:
             first = len(free)
             for i in range(first, first + target.size):

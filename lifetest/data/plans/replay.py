@@ -138,7 +138,7 @@ def _masked(drawn: Records, seen: Records, labels: Labels, rng: np.random.Genera
     codes = len(labels.cause_names)
     share_seen = np.bincount(seen.cause, seen.failed, codes) / seen.failed.sum()
     share_drawn = np.bincount(drawn.cause.ravel(), drawn.failed.ravel(), codes)
-    share_drawn /= max(share_drawn.sum(), 1)
+    share_drawn = share_drawn / max(share_drawn.sum(), 1)
     chances = np.zeros((len(labels.masks), labels.n_causes))
     for i, mask in enumerate(labels.masks):
         inside = list(mask)
