@@ -52,6 +52,27 @@ def test_efficiency_and_closeness():
     np.testing.assert_allclose(table["efficiency"], 1)
 
 
+def test_a_warning_does_not_hide_a_boundary():
+    def own(data, random_seed):
+        fit = lt.Model(data, "gompertz").mle()
+        fit.interval(method="bootstrap-t", resamples=99, random_seed=random_seed)
+        return fit
+
+    resampled = MLE(interval="bootstrap-t", resamples=99)
+    methods = {"resampled": resampled, "own": own, "shrunk": Shrinkage(resampled, {"beta": 0.2})}
+    results = run(lt.Study("gompertz", {"alpha": 0.7, "beta": 0.2}, PLANS, methods), 30)
+    edges = 0
+    for i in range(30):
+        rows = results.sample("late", i).to_frame()
+        t, w = rows["time"], rows["removed"] + 1
+        edges += t.mean() <= w @ t**2 / (2 * w @ t)
+    table = results.summary(boundary=False).query("plan == 'late' and parameter == 'beta'")
+    assert (table["boundary"] == edges).all() and (table["n_estimates"] == 30 - edges).all()
+    status = results.replicates().query("plan == 'late' and parameter == 'beta'")["status"]
+    assert (status == "boundary").sum() == 3 * edges
+    assert (status == "warned").sum() < table["warned"].sum()  # some are both
+
+
 @pytest.mark.filterwarnings("ignore::lifetest.LifetestWarning")
 def test_batches_equal_lone_fits():
     estimands = {"S": lambda p: p.survival(1.0)}

@@ -24,10 +24,12 @@ from lifetest.studies.setting import Setting, without_unused_p
 
 
 class State(enum.IntEnum):
+    """Bits, because a fit at a boundary may warn as well. A finished failure has no other."""
+
     OK = 0
     BOUNDARY = 1
     WARNED = 2
-    FAILED = 3
+    FAILED = 4
 
 
 @dataclass
@@ -55,24 +57,25 @@ class Outcome:
         faults: tuple[type[Exception], ...] = (EstimationError, ImproperPosteriorError),
     ) -> Iterator[None]:
         """Records an error or a warning in the replicate's state, and goes on."""
-        state, note = State.OK, ""
+        state, note = 0, ""
         with collected() as told:
             try:
                 yield
             except faults as error:
                 state, note = State.FAILED, f"{type(error).__name__}: {error}"
         for category, message in told if not state else ():
-            state = max(state, State.WARNED if category is AccuracyWarning else State.BOUNDARY)
+            state |= State.WARNED if category is AccuracyWarning else State.BOUNDARY
             note = message if category is AccuracyWarning else note
-        self.state[rows, replicate] = np.maximum(self.state[rows, replicate], state)
+        self.state[rows, replicate] |= np.int8(state)
         self.note = self.note or note
 
     def mark(self, rows: Any, replicates: Array, state: State, note: str = "") -> None:
-        self.state[rows] = np.maximum(self.state[rows], replicates * state)
+        self.state[rows] |= replicates * np.int8(state)
         self.note = self.note or (note if replicates.any() else "")
 
     def finished(self) -> Outcome:
-        failed = self.state == State.FAILED
+        failed = self.state >= State.FAILED
+        self.state[failed] = State.FAILED
         self.estimates[:, failed] = self.ends[:, failed] = np.nan
         return self
 

@@ -54,7 +54,7 @@ class MLE(Method):
             with outcome.attempt(i):
                 self._fit_one(fitting, i, outcome)
         # A boundary in one block says nothing against the parameters of another.
-        outcome.state = np.where(outcome.state == State.BOUNDARY, known, outcome.state)
+        outcome.state = known | (outcome.state & ~np.int8(State.BOUNDARY))
         return outcome
 
     def _fit_together(self, fitting: Fitting, outcome: Outcome) -> None:
@@ -138,6 +138,6 @@ class Shrinkage(Method):
         with np.errstate(all="ignore"):
             p_values = rule.p_values(mle.estimate, errors)
         outcome.estimates[:] = [rule.apply(estimates, p_values) for estimates in plain.estimates]
-        outcome.state = np.maximum(plain.state[rule.rows], np.isnan(p_values).astype(np.int8))
+        outcome.state = plain.state[rule.rows] | np.isnan(p_values) * np.int8(State.BOUNDARY)
         outcome.note = plain.note
         return outcome

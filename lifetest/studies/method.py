@@ -57,7 +57,7 @@ class Custom(Method):
                 )
                 if isinstance(found, Fit | Posterior):
                     found = _tabulated(found, fitting)
-            if outcome.state[0, i] == State.FAILED:
+            if outcome.state[0, i] >= State.FAILED:
                 continue
             table = _as_table(found)
             rows = [

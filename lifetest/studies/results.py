@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Destination = str | os.PathLike[str] | None
 _STATES = [state.name.lower() for state in State]
+_STATUS = np.array([0, 1, 2, 1, 3], dtype=np.int8)  # a state's place in _STATES
 
 
 class _Series(NamedTuple):
@@ -83,9 +84,9 @@ class StudyResults:
         """
         rows = []
         for series in self._series(self._outcomes):
-            used = slice(None) if boundary else series.state != State.BOUNDARY
+            used = slice(None) if boundary else series.state & State.BOUNDARY == 0
             scored = as_loss(series.loss if loss is None else loss)
-            counts = np.bincount(series.state, minlength=len(State))
+            counts = [np.count_nonzero(series.state & state) for state in State]
             rows.append(
                 {
                     **series.labels,
@@ -94,7 +95,7 @@ class StudyResults:
                         series.estimates[used], series.ends[:, used], series.truth, scored
                     ),
                     "replications": self.replications,
-                    **dict(zip(_STATES[1:], counts[1:].tolist(), strict=True)),
+                    **dict(zip(_STATES[1:], counts[1:], strict=True)),
                 }
             )
         table = pd.DataFrame(rows)
@@ -135,12 +136,12 @@ class StudyResults:
             lower=np.concatenate([own.ends[0] for own in series]),
             upper=np.concatenate([own.ends[1] for own in series]),
             status=pd.Categorical.from_codes(
-                np.concatenate([own.state for own in series]), _STATES
+                _STATUS[np.concatenate([own.state for own in series])], _STATES
             ),
         )
 
     def replicates(self) -> pd.DataFrame:
-        """Every estimate and interval, with its `status`: ok, boundary, warned or failed."""
+        """Every estimate and interval, with its `status`: failed, else boundary, warned or ok."""
         return self._long(self._outcomes, np.arange(self.replications))
 
     def _task(self, plan: str, replicate: int) -> Task:
