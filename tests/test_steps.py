@@ -99,7 +99,9 @@ def test_a_proposal_on_a_models_own_variables():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["melanoma-joint", "bearings-type2", "appliances-1"])
 def test_nuts_on_the_full_model(name):
-    idata = sample(None, 2000, model=model_of(name).to_pymc(), nuts_sampler="pymc")
+    # The settings of `model.sample`. With a short warm-up, rounding decides a rare divergence.
+    settings = {"nuts_sampler": "pymc", "tune": 1000, "target_accept": 0.9}
+    idata = sample(None, 2000, model=model_of(name).to_pymc(), **settings)
     assert_matches(lt.Posterior(idata), REFERENCE[name]["posterior"])
 
 
