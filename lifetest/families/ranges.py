@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 #: An array gives an array, and a single number gives a number.
 Values = TypeVar("Values", Array, float, Numbers)
 
+_MANY = 1000  # values in an array
+
 
 class Range:
     """An open interval. Optimisers and samplers work on its *free* scale, which has no bounds: the
@@ -172,7 +174,10 @@ class _Between(Range):
         return self.high - self.low
 
     def natural(self, free: Values) -> Values:
-        return self.low + self._width * special.expit(free)
+        if not (isinstance(free, np.ndarray) and free.size > _MANY):
+            return self.low + self._width * special.expit(free)
+        with np.errstate(over="ignore"):  # NumPy's exp takes several values at a time
+            return self.low + self._width / (1 + np.exp(-free))
 
     def free(self, x: Numbers) -> Array:
         return special.logit((x - self.low) / self._width)

@@ -14,6 +14,7 @@ from lifetest.samplers.block_proposals import importance_draws
 from lifetest.samplers.direct import draw_directly
 from lifetest.samplers.economical import run_economically, share_worth
 from lifetest.samplers.modes import across_modes
+from lifetest.samplers.staircase import draw_on_staircase
 
 PROPOSALS = ("tuned", "paper")
 
@@ -32,9 +33,11 @@ class RunLength(NamedTuple):
 
 
 def directly(problem: Problem, length: RunLength, rng: np.random.Generator) -> Draws:
-    """Independent draws, from the quadrature's grids."""
-    count = length.chains * length.draws
-    free = [draw_directly(block, count, rng) for block in problem.quadratures]
+    """Independent draws. The quadrature's grids are laid only if some block needs its own."""
+    count, free = length.chains * length.draws, []
+    for i, target in enumerate(problem.targets):
+        own = draw_on_staircase(target, count, rng)
+        free.append(draw_directly(problem.quadratures[i], count, rng) if own is None else own)
     draws = Draws(problem, "direct", problem.gather(free).reshape(-1, length.chains, length.draws))
     # Independent draws have nothing to converge, so their number is all there is to check.
     if count < ENOUGH_DRAWS:

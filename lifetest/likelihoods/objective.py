@@ -19,6 +19,7 @@ from lifetest.priors.prior import Prior, has_closed_form
 from lifetest.priors.stated import Gamma
 
 _CACHE_SIZED = 32_768  # elements in each temporary array
+_GRIDS_SIZED = 65_536  # on grids, where few of the arrays are so large
 _FEWEST_AT_ONCE = 8  # with rows so many that fewer points fit, one at a time is faster
 _DIFFERENCE = 1e-4  # the step of the derivatives of a prior without a closed form
 
@@ -160,8 +161,45 @@ class Objective:
                 result[0] += core_of(prior).log_density(points[row])
         return np.where(np.isfinite(result[0]), result[0], -np.inf), result[1:]
 
+    def on_grids(self, lines: Array, samples: Array) -> Array:
+        """The value and then the rates, on a grid for each of these samples.
+
+        `lines` has the nodes of one or two unknowns, by unknown, sample and node. The result is by
+        sample, output, and the two unknowns' nodes. What depends on one unknown alone is worked out
+        along its line, and not at every node.
+        """
+        size, count, nodes = lines.shape
+        axes = [lines[0, :, :, None], lines[-1, :, None, :]][:size]
+        shape = (nodes, nodes if size == 2 else 1)
+        if not self._is_one_formula:
+            points = np.reshape(np.broadcast_arrays(*axes), (size, count, -1))
+            value, rates = self.value_and_rates(points, samples)
+            return np.stack([value, *rates], axis=1).reshape(count, -1, *shape)
+        found = np.empty((count, 1 + len(self.collapsed), *shape))
+        at_once = max(_GRIDS_SIZED // (max(self.likelihood.rows, 1) * math.prod(shape)), 1)
+        with np.errstate(all="ignore"):
+            code = self._code_for(0)
+            for first in range(0, count, at_once):
+                part = slice(first, first + at_once)
+                known = [
+                    a if a.shape[-1] == 1 else a.take(samples[part], -1) for a in code.prepared
+                ]
+                inputs = *(axis[part] for axis in axes), *(a[..., None, None] for a in known)
+                for row, output in enumerate(code.kernel.evaluate(*inputs)):
+                    found[part, row] = output
+        found[:, 0][~np.isfinite(found[:, 0])] = -np.inf
+        return found
+
+    @property
+    def _is_one_formula(self) -> bool:
+        """Whether the kernel is all that there is to it, and broadcasts its unknowns."""
+        return type(self) is Objective and not (self._numerical or self.structure.effects)
+
     def value(self, points: Array, samples: Array | None = None) -> Array:
         return self.value_and_rates(points, samples)[0]
+
+    def rates(self, points: Array) -> Array:
+        return self.value_and_rates(points)[1]
 
     def derivatives(
         self, points: Array, samples: Array | None = None, order: int = 2

@@ -1,20 +1,19 @@
 """The Markov chains of `block_chains`, for every sample of a batch at once.
 
-All the chains of all the samples take each step together. The kernels are those of `chains`.
+The kernels are those of `chains`.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its subpackages load on first use
 
 from lifetest._arguments import Array
-from lifetest.samplers import batch_proposals
+from lifetest.samplers import batch_proposals, draw_loops
+from lifetest.samplers.batch_papers import PaperProposals
 from lifetest.samplers.batch_proposals import Members
-from lifetest.samplers.block_chains import PAPER_EFFORT, TUNED_EFFORT, Effort
+from lifetest.samplers.block_chains import PAPER_EFFORT, TUNED_EFFORT
 from lifetest.samplers.chains import metropolis_thresholds
-from lifetest.samplers.proposals import Independent, Proposal
 
 
 class BatchChains(NamedTuple):
@@ -28,92 +27,57 @@ def run_chains(
     members: Members, method: str, kind: str, shape: tuple[int, int], tune: int
 ) -> BatchChains:
     """`shape` is (chains, draws), and `tune` more iterations are run first and dropped."""
-    (chains, draws), (target, samples, streams, _) = shape, members
-    proposals = batch_proposals.proposals_for(members, method, kind)
+    (chains, draws), target, count = shape, members.target, len(members.samples)
     if batch_proposals.is_exact(target):
-        points = batch_proposals.draw_from(proposals, streams, chains * draws)
-        return BatchChains(members.complete(points), np.ones(len(samples)))
-    offsets = np.array([rng.standard_normal((target.size, chains)) for rng in streams])
-    starts = target.mode.point[:, samples, None] + (target.root[samples] @ offsets).swapaxes(0, 1)
+        points = batch_proposals.exact_draws(members, chains * draws)
+        return BatchChains(members.complete(points), np.ones(count))
     if kind == "paper" and method == "metropolis" and target.size > 1:
-        return _by_coordinates(members, cast(list[Independent], proposals), starts, draws, tune)
+        return _by_coordinates(members, _starts(members, chains), draws, tune)
     effort = (PAPER_EFFORT if kind == "paper" else TUNED_EFFORT)[method]
-    return _independently(members, proposals, method, effort, starts, draws, tune)
-
-
-def _independently(
-    members: Members,
-    proposals: Sequence[Proposal],
-    method: str,
-    effort: Effort,
-    starts: Array,
-    draws: int,
-    tune: int,
-) -> BatchChains:
-    """Chains that propose all their coordinates together."""
-    (_, count, chains), streams = starts.shape, members.streams
-    moves_each = effort.candidates if method == "metropolis" else effort.rounds
-    moves, width = (tune + draws) * moves_each, effort.candidates // moves_each
-    drawn = batch_proposals.draw_from(proposals, streams, chains * moves * width)
-    found = batch_proposals.weigh(members, proposals, np.concatenate([starts, drawn], axis=2))
-
-    # Each move offers one candidate. `offered` has its place among the sample's points.
-    table = found.log_weights[:, chains:].reshape(count, chains, moves, width)
-    offered = chains + width * np.arange(chains * moves).reshape(1, chains, moves)
-    if method == "metropolis":
-        log_weights = table[..., 0]
-        thresholds = np.array(list(map(metropolis_thresholds, log_weights, streams)))
-    else:
-        log_weights, thresholds = np.empty((2, count, chains, moves))
-        offered = offered.repeat(count, axis=0)
-        for k, rng in enumerate(streams):
-            best, log_weights[k], thresholds[k] = _best_of_rows(table[k], rng)
-            offered[k] += best
-    accepted = _accepted(found.log_weights[:, :chains], thresholds, log_weights)
-
-    # Places rise along a chain, and the starts come first. So a state is the greatest so far.
-    states = np.maximum.accumulate(np.where(accepted, offered, np.arange(chains)[:, None]), axis=2)
-    kept = states[..., (tune + 1) * moves_each - 1 :: moves_each].reshape(1, count, -1)
+    candidates = chains * (tune + draws) * effort.candidates
+    if kind == "paper":
+        starts = _starts(members, chains)
+        found = batch_proposals.papers_candidates(members, method, candidates, starts)
+    else:  # a tuned proposal is a little wider than the posterior, and so gives good starts
+        found = batch_proposals.tuned_candidates(members, chains + candidates)
+    moves = effort.candidates if method == "metropolis" else effort.rounds
+    kernel = method == "importance", effort.candidates // moves, moves
+    kept, acceptance = np.empty((count, chains, draws), dtype=int), np.empty(count)
+    weights = found.log_weights  # in place, since they may be many
+    with np.errstate(all="ignore"):
+        weights -= weights[:, chains:].max(axis=1, keepdims=True)
+        np.exp(weights, out=weights)
+    for k, rng in enumerate(members.streams):
+        seed = draw_loops.seed_from(rng)
+        acceptance[k] = draw_loops.follow_chains(seed, weights[k], *kernel, kept[k])
+    kept = kept.reshape(1, count, -1)
     points, rates = (np.take_along_axis(own, kept, axis=2) for own in (found.points, found.rates))
-    acceptance = accepted[..., tune * moves_each :].mean(axis=(1, 2))
     return BatchChains(members.complete(points, rates), acceptance)
 
 
-def _best_of_rows(table: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """The Gumbel-max trick along the last axis: the winner, its log weight, and the log weight of
-    a current state below which it wins against that too."""
-    with_noise = table - np.log(rng.standard_exponential(table.shape))
-    best = with_noise.argmax(axis=-1, keepdims=True)
-    log_weights, highest = (
-        np.take_along_axis(own, best, -1)[..., 0] for own in (table, with_noise)
-    )
-    return best[..., 0], log_weights, highest + np.log(rng.standard_exponential(highest.shape))
+def _starts(members: Members, chains: int) -> Array:
+    """Draws from Laplace's approximations, by unknown, sample and chain."""
+    target, samples = members.target, members.samples
+    offsets = np.array([rng.standard_normal((target.size, chains)) for rng in members.streams])
+    return target.mode.point[:, samples, None] + (target.root[samples] @ offsets).swapaxes(0, 1)
 
 
-def _accepted(start: Array, thresholds: Array, log_weights: Array) -> Array:
-    """Which moves are made, along the last axis. A rejection keeps the current state."""
-    by_move = [np.ascontiguousarray(np.moveaxis(own, -1, 0)) for own in (thresholds, log_weights)]
-    current, accepted = start.copy(), np.empty(by_move[0].shape, dtype=bool)
-    for threshold, log_weight, accepts in zip(*by_move, accepted, strict=True):
-        np.greater(threshold, current, out=accepts)
-        np.putmask(current, accepts, log_weight)
-    return np.moveaxis(accepted, 0, -1)
-
-
-def _by_coordinates(
-    members: Members, proposals: Sequence[Independent], starts: Array, draws: int, tune: int
-) -> BatchChains:
-    """Metropolis-within-Gibbs, as in `chains.CoordinateChain`."""
+def _by_coordinates(members: Members, starts: Array, draws: int, tune: int) -> BatchChains:
+    """Metropolis-within-Gibbs, as in `chains.CoordinateChain`. All the chains step together."""
     (size, count, chains), length = starts.shape, tune + draws
-    candidates, log_proposals, thresholds = np.empty((3, length, size, count, chains))
-    current_log_proposals = np.empty(starts.shape)
-    for k, (proposal, rng) in enumerate(zip(proposals, members.streams, strict=True)):
-        drawn = proposal.draw(rng, length * chains)
-        logs = proposal.log_densities(drawn)
-        parts = drawn, logs, metropolis_thresholds(-logs, rng)
-        for whole, part in zip((candidates, log_proposals, thresholds), parts, strict=True):
-            whole[:, :, k] = part.reshape(size, length, chains).swapaxes(0, 1)
-        current_log_proposals[:, k] = proposal.log_densities(starts[:, k])
+    proposals = PaperProposals.of(members.target, "metropolis", members.samples)
+
+    def log_densities(points: Array) -> Array:
+        owners = np.arange(count)[:, None]
+        return np.array([proposals.log_density(j, own, owners) for j, own in enumerate(points)])
+
+    drawn = proposals.draw(members.streams, length * chains)
+    logs, current_log_proposals = log_densities(drawn), log_densities(starts)
+    noisy = [metropolis_thresholds(-logs[:, k], rng) for k, rng in enumerate(members.streams)]
+    candidates, log_proposals, thresholds = (
+        np.ascontiguousarray(own.reshape(size, count, length, chains).transpose(2, 0, 1, 3))
+        for own in (drawn, logs, np.stack(noisy, axis=1))
+    )
 
     # With a chain in each column, NumPy's loops are long ones.
     owners, objective = members.samples.repeat(chains), members.target.objective

@@ -10,9 +10,9 @@ from scipy import special
 from lifetest._arguments import Array
 from lifetest._surface import core_of
 from lifetest.errors import DataError, EstimationError
+from lifetest.families.hints import Proposal as Offer
 from lifetest.families.hints import Proposals, Totals
 from lifetest.families.spec import BUILT_IN, FamilySpec
-from lifetest.priors.densities import Density
 from lifetest.priors.prior import Prior
 from lifetest.priors.stated import Beta, Gamma, hyperparameters
 from lifetest.samplers.proposals import (
@@ -47,11 +47,15 @@ def exact_proposal(target: Target, sample: int = 0) -> Independent | None:
     return Independent([core_of(posterior)])
 
 
-def paper_proposal(target: Target, method: str, sample: int = 0) -> Independent:
+def paper_proposal(target: Target, method: str) -> Independent:
     """The gamma and beta distributions that the family's paper proposes from, for `method`."""
-    return Independent(
-        [_paper_density(target, i, method, sample) for i in target.objective.unknowns]
-    )
+    offers = (paper_offers(target, i, method, np.zeros(1, int)) for i in target.objective.unknowns)
+    return Independent([core_of(_as_prior(offer)) for (offer,) in offers])
+
+
+def _as_prior(offer: Offer) -> Beta | Gamma:
+    kind, first, second = offer
+    return Beta(first, second) if kind == "beta" else Gamma(first, second)
 
 
 def _paper_rule(family: FamilySpec, method: str) -> Proposals | None:
@@ -59,8 +63,8 @@ def _paper_rule(family: FamilySpec, method: str) -> Proposals | None:
     return hints.metropolis_proposals if method == "metropolis" else hints.importance_proposals
 
 
-def _paper_density(target: Target, i: int, method: str, sample: int) -> Density:
-    """The papers' proposal for parameter `i`, or an error that says why they have none."""
+def paper_offers(target: Target, i: int, method: str, samples: Array) -> list[Offer]:
+    """The papers' proposal for parameter `i` in each sample, or an error that says why not."""
     likelihood = target.likelihood
     parameter, components = likelihood.parameters[i], likelihood.structure.components
     users = [k for k, component in enumerate(components) if i in component.slots]
@@ -71,24 +75,26 @@ def _paper_density(target: Target, i: int, method: str, sample: int) -> Density:
             f"The papers give no proposal for {parameter.label}: they cover only the "
             f"{' and '.join(covered)} families, under gamma and beta priors. Use proposal='tuned'."
         )
-    totals = Totals(*np.sum([likelihood.totals[k] for k in users], axis=0)[:, sample])
+    totals = np.sum([likelihood.totals[k] for k in users], axis=0).T[samples]
     component = components[users[0]]
     slots = zip(component.family.names, component.slots, strict=True)
     priors = {name: target.priors[slot] for name, slot in slots if slot is not None}
-    offered = rule(totals, functools.partial(_hyperparameters, priors))
-    if parameter.name not in offered:
+    numbers = functools.cache(functools.partial(_hyperparameters, priors))
+    offered = [rule(Totals(*own), numbers) for own in totals]
+    if parameter.name not in offered[0]:
         raise DataError(
             f"The paper draws {parameter.label} exactly, which needs a gamma prior on it, exact "
             "failure times and known causes. Use proposal='tuned'."
         )
-    kind, first, second = offered[parameter.name]
-    proposal = Beta(first, second) if kind == "beta" else Gamma(first, second)
-    if not proposal.proper:
-        raise EstimationError(
-            f"With these priors the paper's proposal for {parameter.label} is {proposal}, which is "
-            "not a distribution. Use positive hyperparameters, or proposal='tuned'."
-        )
-    return core_of(proposal)
+    offers = [own[parameter.name] for own in offered]
+    for offer in offers:
+        if not (0 < offer[1] < np.inf and 0 < offer[2] < np.inf):
+            raise EstimationError(
+                f"With these priors the paper's proposal for {parameter.label} is "
+                f"{_as_prior(offer)}, which is not a distribution. Use positive hyperparameters, "
+                "or proposal='tuned'."
+            )
+    return offers
 
 
 def _hyperparameters(priors: Mapping[str, Prior], name: str) -> tuple[float, float]:

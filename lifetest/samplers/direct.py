@@ -16,6 +16,7 @@ from lifetest.errors import EstimationError
 from lifetest.samplers.envelopes import Envelope, envelope_of, masses_and_rates
 from lifetest.samplers.grids import Grid, build_grids
 from lifetest.samplers.quadrature import Quadrature
+from lifetest.samplers.staircase import draw_on_staircase
 from lifetest.samplers.target import Target
 
 _MOST_AT_ONCE = 200_000  # candidates, to limit memory
@@ -77,6 +78,8 @@ def draw_directly(quadrature: Quadrature, count: int, rng: np.random.Generator) 
     target = quadrature.target
     if not target.size:
         return target.complete(np.empty((0, count)), rng)
+    if (on_staircase := draw_on_staircase(target, count, rng)) is not None:
+        return on_staircase
     grids = quadrature.grids()
     if len(target.pieces) == 1:
         return _from_one_mode(target, grids, count, rng)

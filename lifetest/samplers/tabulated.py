@@ -18,7 +18,7 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(_FITTED))
 
 
 class Tabulated:
-    """`value` and `value_and_rates` are those of the objective, for its first sample."""
+    """Its methods are those of the objective, for its first sample."""
 
     def __init__(self, objective: Objective, mode: float, deviation: float) -> None:
         self._objective = objective
@@ -36,24 +36,27 @@ class Tabulated:
         is_wrong = ~(errors < _MOST_ERROR).all(axis=(0, 1))
         self._coefficients[..., is_wrong] = np.nan
 
-    def _evaluate(self, points: Array, outputs: int) -> Array:
+    def _evaluate(self, points: Array, outputs: slice) -> Array:
         with np.errstate(all="ignore"):
             place = (points[0] - self._first) / self._width
             is_inside = (place >= 0) & (place < _SPANS)
             span = np.where(is_inside, place, 0).astype(int)
             place -= span
-            found = self._coefficients[:outputs, 0].take(span, axis=1)
+            found = self._coefficients[outputs, 0].take(span, axis=1)
             for power in range(1, _DEGREE + 1):
                 found *= place
-                found += self._coefficients[:outputs, power].take(span, axis=1)
+                found += self._coefficients[outputs, power].take(span, axis=1)
         rest = np.flatnonzero(~is_inside | np.isnan(found[0]))
         if rest.size:
-            found[:, rest] = np.vstack(self._objective.value_and_rates(points[:, rest]))[:outputs]
+            found[:, rest] = np.vstack(self._objective.value_and_rates(points[:, rest]))[outputs]
         return found
 
     def value(self, points: Array) -> Array:
-        return self._evaluate(points, 1)[0]
+        return self._evaluate(points, slice(1))[0]
 
     def value_and_rates(self, points: Array) -> tuple[Array, Array]:
-        found = self._evaluate(points, len(self._coefficients))
+        found = self._evaluate(points, slice(None))
         return found[0], found[1:]
+
+    def rates(self, points: Array) -> Array:
+        return self._evaluate(points, slice(1, None))

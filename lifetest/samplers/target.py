@@ -16,7 +16,7 @@ from lifetest.likelihoods.coordinates import Coordinates, posterior_objective
 from lifetest.likelihoods.likelihood import Likelihood
 from lifetest.likelihoods.newton import Ending, Optimum
 from lifetest.likelihoods.objective import Objective
-from lifetest.likelihoods.search import find_optima
+from lifetest.likelihoods.search import Optima, find_optima
 from lifetest.likelihoods.thresholds import require_no_wall
 from lifetest.priors.densities import Density, log_gamma_draws
 from lifetest.priors.prior import Prior, has_closed_form
@@ -48,8 +48,6 @@ class Target:
         self.densities: list[Density] = [core_of(prior) for prior in priors]
         self.coordinates = Coordinates(likelihood, priors)
         self.objective = posterior_objective(likelihood.condensed, priors, tilt=tilt)
-        self.optima = find_optima(self.objective)
-        self.mode: Optimum = self.optima.best
         self.log_constant = self.objective.log_constant
         if likelihood.condensed is not likelihood and self.peaked[0]:
             self._verify(posterior_objective(likelihood, priors, tilt=tilt))
@@ -65,6 +63,14 @@ class Target:
         else:
             self.objective, self.optima = exact, find_optima(exact)
             self.mode, self.root = self.optima.best, covariance_root(self.optima.best.hessian)
+
+    @functools.cached_property
+    def optima(self) -> Optima:
+        return find_optima(self.objective)
+
+    @functools.cached_property
+    def mode(self) -> Optimum:
+        return self.optima.best
 
     @property
     def size(self) -> int:

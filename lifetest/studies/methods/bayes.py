@@ -6,34 +6,30 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from lifetest._arguments import Array, choice, whole
+from lifetest._arguments import choice, whole
 from lifetest.errors import DataError, EstimationError
-from lifetest.estimators.estimands import evaluate
-from lifetest.estimators.parameter_sets import ParameterSets
 from lifetest.families.family import FamilyArgument
-from lifetest.inference.draws import INTERVALS, MEAN, needs_positive_values
+from lifetest.inference.draws import INTERVALS
 from lifetest.inference.sampling import PROPOSALS
-from lifetest.losses import Loss, moment_of
 from lifetest.models.model import Model
 from lifetest.models.posterior import Posterior
 from lifetest.priors.prior import Prior
 from lifetest.samplers.grids import MOST_UNKNOWNS
 from lifetest.samplers.quadrature import Quadrature
-from lifetest.samplers.tails import improper_tail, moment_is_infinite
 from lifetest.samplers.target import Target
 from lifetest.studies.batches import Batch, Outcome, Part, State
-from lifetest.studies.methods import batch_draws
 from lifetest.studies.methods.base import Estimator
-from lifetest.studies.methods.batch_draws import CHAINS, LEAST_TUNING, Sampled
 from lifetest.studies.methods.bayesian import (
+    CHAINS,
+    NO_ESTIMATE,
     BayesianEstimator,
     BayesianMethod,
     checked_losses,
     mark_improper,
+    tuning_for,
 )
 
 _ALGORITHMS = ("quadrature", "weighted", "direct", "nuts", "metropolis", "importance")
-_NO_ESTIMATE = "A loss has no finite Bayes estimate."
 
 
 @dataclass(frozen=True)
@@ -122,7 +118,7 @@ class PosteriorEstimator(BayesianEstimator):
         return model.sample(
             per_chain,
             chains=CHAINS,
-            tune=max(per_chain // 2, LEAST_TUNING),
+            tune=tuning_for(per_chain),
             method=algorithm,
             proposal=self.proposal,
             random_seed=rng,
@@ -146,7 +142,12 @@ class PosteriorEstimator(BayesianEstimator):
         """One set of draws for each replicate serves all the `parts`."""
         priors, left = self.common_priors(batch), set(range(batch.size))
         if priors is not None and algorithm != "nuts":
-            left -= self._fill_together(outcome, batch, parts, algorithm, priors)
+            from lifetest.studies.methods import batch_bayes  # this loads Numba
+
+            request = batch_bayes.Request(
+                self.losses, self.interval, algorithm, self.proposal, self.draws
+            )
+            left -= batch_bayes.fill_together(outcome, batch, parts, priors, request)
         for i in sorted(left):
             posterior = None
             for part in parts:
@@ -156,78 +157,6 @@ class PosteriorEstimator(BayesianEstimator):
                             batch.model(i, self.priors), batch.stream(i), algorithm
                         )
                     self.record(outcome, i, part, posterior, batch.level)
-
-    def _fill_together(
-        self, outcome: Outcome, batch: Batch, parts: list[Part], algorithm: str, priors: list[Prior]
-    ) -> set[int]:
-        """Fills the replicates whose posterior is proper and has one mode, and says which."""
-        targets = [
-            Target(own, [priors[i] for i in own.block.parameters]) for own in batch.likelihoods
-        ]
-        ordinary = np.ones(batch.size, dtype=bool)
-        for target in targets:
-            if algorithm == "direct" and target.size > MOST_UNKNOWNS:
-                return set()
-            ordinary &= target.peaked & [tail is None for tail in improper_tail(target)]
-            for piece in target.pieces[1:]:
-                ordinary &= ~piece.peaked
-        moments = [infinite_moments(batch, targets, loss) for loss in self.losses]
-        infinite, done = np.array(moments), set()
-        arguments = np.flatnonzero(ordinary), algorithm, self.proposal, self.draws
-        for sampled in batch_draws.sample_together(batch, targets, *arguments):
-            i = sampled.replicate
-            faults = [
-                self._record_draws(outcome, batch, part, sampled, infinite[..., i])
-                for part in parts
-            ]
-            if fault := sampled.fault or max(faults):
-                for part in parts:
-                    outcome.mark(part.rows, np.arange(batch.size) == i, State.WARNED, fault)
-            done.add(i)
-        return done
-
-    def _record_draws(
-        self, outcome: Outcome, batch: Batch, part: Part, sampled: Sampled, infinite: Array
-    ) -> str:
-        """Writes one part of a replicate's results, and says what is wrong with them, if anything.
-
-        `infinite` is by loss and parameter.
-        """
-        i, values, weights, _ = sampled
-        layout, fault = batch.layout, ""
-        if weights is not None and not weights.all():  # their values may be anything
-            values, weights = values[:, weights > 0], weights[weights > 0]
-        signed = np.array([bounds.ends[0] < 0 for bounds in layout.ranges])
-        if part.estimands is not None:
-            values = evaluate(part.estimands, ParameterSets(layout.names, values, layout))
-            for name, count in zip(part.estimands, np.isnan(values).sum(axis=1), strict=True):
-                if count:
-                    raise DataError(f"{name} is not a number for {count} of the draws.")
-            signed = np.zeros(len(values), dtype=bool)
-            infinite = np.zeros((len(self.losses), len(values)), dtype=bool)
-        for estimates, loss, known in zip(outcome.estimates, self.losses, infinite, strict=True):
-            found, thin = batch_draws.estimates_of(values, weights, loss, known)
-            found[signed & needs_positive_values(loss)] = np.nan
-            estimates[part.rows, i] = found
-            if thin.any():
-                fault = f"Under {loss}, a few extreme draws decide an estimate."
-            if not np.isfinite(found).all():
-                fault = _NO_ESTIMATE
-        if self.interval is not None:
-            ends = batch_draws.intervals_of(values, weights, batch.level, self.interval)
-            outcome.ends[:, part.rows, i] = ends
-        return fault
-
-
-def infinite_moments(batch: Batch, targets: list[Target], loss: Loss) -> Array:
-    """By parameter and replicate: whether the moment behind the estimate is infinite."""
-    kind, c = moment_of(loss) or MEAN
-    infinite = np.zeros((len(batch.layout.names), batch.size), dtype=bool)
-    for target in targets if batch.names else ():
-        for local, i in enumerate(target.likelihood.block.parameters):
-            if kind == "linear" or batch.layout.ranges[i].ends[0] >= 0:
-                infinite[i] = moment_is_infinite(target, local, kind, c)
-    return infinite
 
 
 class BySampling(PosteriorEstimator):
@@ -276,7 +205,7 @@ class ByQuadrature(PosteriorEstimator):
                 if self.interval is not None:
                     outcome.ends[:, i] = quadrature.interval(local, batch.level, self.interval).T
                 missing = ~np.isfinite(outcome.estimates[:, i]).all(axis=0) & quadrature.resolved
-                outcome.mark(i, missing, State.WARNED, _NO_ESTIMATE)
+                outcome.mark(i, missing, State.WARNED, NO_ESTIMATE)
             outcome.mark(
                 rows, ~quadrature.resolved, State.FAILED, "No grid resolves the posterior."
             )

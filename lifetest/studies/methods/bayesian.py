@@ -11,14 +11,15 @@ from lifetest._arguments import Array
 from lifetest._surface import core_of
 from lifetest.errors import DataError
 from lifetest.families.ranges import Range
+from lifetest.inference.draws import MEAN
 from lifetest.inference.problem import require_proper
 from lifetest.likelihoods.given_priors import given_priors
-from lifetest.losses import Loss, as_loss
+from lifetest.losses import Loss, as_loss, moment_of
 from lifetest.priors.densities import has_walls
 from lifetest.priors.prior import Prior
 from lifetest.priors.quantiles import OnQuantile, joined
 from lifetest.priors.stated import Beta
-from lifetest.samplers.tails import improper_tail
+from lifetest.samplers.tails import improper_tail, moment_is_infinite
 from lifetest.samplers.target import Target
 from lifetest.studies.batches import Batch, Outcome, State
 from lifetest.studies.methods.base import Estimator, Method
@@ -26,6 +27,10 @@ from lifetest.studies.scenario import without_unused_p
 
 # If this many samples all have an improper posterior, the priors are at fault and not the data.
 _ENOUGH_TO_BLAME_THE_PRIORS = 20
+
+CHAINS = 4
+LEAST_TUNING = 100  # iterations of each chain
+NO_ESTIMATE = "A loss has no finite Bayes estimate."
 
 
 @dataclass(frozen=True)
@@ -82,3 +87,19 @@ def mark_improper(outcome: Outcome, batch: Batch, target: Target) -> Array:
     rows = list(target.likelihood.block.parameters)
     outcome.mark(rows, improper, State.FAILED, "The posterior is improper.")
     return improper
+
+
+def tuning_for(draws: int) -> int:
+    """The burn-in of a chain that keeps so many draws."""
+    return max(draws // 2, LEAST_TUNING)
+
+
+def infinite_moments(batch: Batch, targets: list[Target], loss: Loss) -> Array:
+    """By parameter and replicate: whether the moment behind the estimate is infinite."""
+    kind, c = moment_of(loss) or MEAN
+    infinite = np.zeros((len(batch.layout.names), batch.size), dtype=bool)
+    for target in targets if batch.names else ():
+        for local, i in enumerate(target.likelihood.block.parameters):
+            if kind == "linear" or batch.layout.ranges[i].ends[0] >= 0:
+                infinite[i] = moment_is_infinite(target, local, kind, c)
+    return infinite

@@ -13,8 +13,7 @@ from lifetest.samplers.target import Target
 from lifetest.studies.batches import Batch, Outcome, State
 from lifetest.studies.methods.approximation import Approximate, Approximation
 from lifetest.studies.methods.base import Estimator
-from lifetest.studies.methods.bayes import infinite_moments
-from lifetest.studies.methods.bayesian import BayesianMethod, checked_losses
+from lifetest.studies.methods.bayesian import BayesianMethod, checked_losses, infinite_moments
 
 _NO_MODE = "The posterior has no interior mode to expand around."
 _NO_ESTIMATE = "A loss has no finite Bayes estimate, or its integrand has no mode."
