@@ -1,7 +1,8 @@
 """A study's batched methods against a loop of single fits of the same samples, on one core.
 
 Both sides give estimates and 95% intervals, and both check their own convergence. Times are of the
-processor, and the study's include simulating its samples.
+processor, and the study's include simulating its samples. The sides take turns, and each one's
+median counts.
 """
 
 import gc
@@ -17,6 +18,7 @@ from benchmarks.harness import Row
 TRUTH, PLAN = {"lam": 2, "theta": 0.5}, lt.plans.Progressive("10, 0*19")
 PRIORS = {"lam": lt.priors.Gamma(1, 0.1), "theta": lt.priors.Beta(1, 1)}
 BATCH, LOOP, DRAWS, TARGET = 50, 10, 4000, 8
+LEAST_ROUNDS, LEAST_SECONDS = 3, 3.0  # for each method
 Answer = TypeVar("Answer")
 
 
@@ -37,9 +39,13 @@ def against_loop(job, method, fit, tolerance, batch=BATCH, loop=LOOP) -> Row:
     study = lt.Study("ceg", TRUTH, {"plan": PLAN}, {job: method})
     first = study.run(2, random_seed=1, progressbar=False)  # the kernels are written on first use
     single(first.sample("plan", 0))
-    batched, results = timed(lambda: study.run(batch, random_seed=1, progressbar=False))
-    samples = [results.sample("plan", i) for i in range(loop)]
-    looped, answers = timed(lambda: [single(data) for data in samples])
+    times = []
+    while len(times) < LEAST_ROUNDS or np.sum(times) < LEAST_SECONDS:
+        batched, results = timed(lambda: study.run(batch, random_seed=1, progressbar=False))
+        samples = [results.sample("plan", i) for i in range(loop)]
+        looped, answers = timed(lambda samples=samples: [single(data) for data in samples])
+        times.append((batched, looped))
+    batched, looped = np.median(times, axis=0)
     if tolerance is not None:
         ours = results.replicates().pivot(index="replicate", columns="parameter", values="estimate")
         gaps = [

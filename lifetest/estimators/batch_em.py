@@ -15,6 +15,7 @@ from lifetest.data.records import Records, concatenate
 from lifetest.estimators.em import ARRIVED, IMPUTATIONS, StochasticEM, beside_maximum
 from lifetest.estimators.maximum import Maximum, Status, invert
 from lifetest.estimators.missing_data import NODES, WEIGHTS, cut_off, followed_rise, may_not_end
+from lifetest.estimators.noisy_step import noisy_maxima
 from lifetest.likelihoods.layout import Layout
 from lifetest.likelihoods.likelihood import Likelihood
 from lifetest.likelihoods.newton import Ending, maximize, tolerance_for
@@ -22,8 +23,6 @@ from lifetest.likelihoods.objective import Objective
 from lifetest.likelihoods.search import may_have_several_maxima
 
 _MOST_ITERATIONS = 60  # of accelerated EM, which seldom needs 20
-# Of a stochastic M-step. Newton's last step squares the error, which is then far below the noise.
-_NOISY_TOLERANCE = 1e-6
 _MOST_IMPUTED = 10_000_000  # in a whole batch
 _PLAIN_COLUMNS = {"time", "failed", "removed", "cause", "group", "entry", "lower"}
 
@@ -113,10 +112,11 @@ class _MissingData:
             start = free[own][objective.unknowns]
             if streams is None:
                 optimum = maximize(objective.derivatives, start, tolerance_for(objective))
+                point, is_peak = optimum.point, optimum.ending == Ending.PEAK
             else:
-                optimum = maximize(objective.derivatives, start, _NOISY_TOLERANCE, rough=True)
-            found &= optimum.ending == Ending.PEAK
-            moved[own] = objective.completed(optimum.point)
+                point, is_peak = noisy_maxima(objective, start)
+            found &= is_peak
+            moved[own] = objective.completed(point)
         found &= np.isfinite(moved).all(axis=0)
         return np.where(found, moved, free), found
 
@@ -145,6 +145,8 @@ def _draws(
         rng.standard_exponential(out=extra[k, :size])
         if has_causes:
             rng.random(out=uniforms[k, :size])
+    if not has_causes:  # any order will do, and formulas with two branches are quickest in this one
+        extra.reshape(-1, IMPUTATIONS).sort()
     return extra, uniforms
 
 

@@ -128,12 +128,12 @@ def _first_state(derivatives: Derivatives, start: Array, tolerance: Array | floa
 
 
 def _newton_step(gradient: Array, hessian: Array) -> _Step:
-    direction, concave = _uphill_direction(gradient, hessian)
+    direction, concave = uphill_direction(gradient, hessian)
     gain = (gradient * direction).sum(axis=0) / 2
     return _Step(direction, concave, gain, np.abs(direction).max(axis=0))
 
 
-def _uphill_direction(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+def uphill_direction(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Newton's step with every curvature taken as downward, and whether they all were."""
     if len(gradient) == 1:
         return gradient / (np.abs(hessian[0]) + 1e-300), hessian[0, 0] < 0

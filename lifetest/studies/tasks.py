@@ -26,6 +26,8 @@ _MOST_ROWS_IN_A_BLOCK = 200_000
 _MOST_SAMPLES_IN_A_BLOCK = 2500
 _SMALL_TASK = 50  # replicates, where some method fits them one at a time
 
+_KEPT_FOR_REUSE = 2**24  # bytes
+
 #: The names of a plan and a method.
 Cell: TypeAlias = tuple[str, str]
 #: A task's results, by the method's name.
@@ -111,6 +113,9 @@ class Schedule:
 
     def run(self, seed: int, task: Task) -> Outcomes:
         """Every method's results for the task's replicates."""
+        # glibc keeps freed memory for reuse, up to twice the largest block that it has had back.
+        # Without this block, the system would clear fresh pages for most of a batch's arrays.
+        np.empty(_KEPT_FOR_REUSE, dtype=np.uint8)
         # A sum shared between threads can round differently, and workers already fill the cores.
         with _thread_pools().limit(limits=1):
             batches = self.batches(seed, task)

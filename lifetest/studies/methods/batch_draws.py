@@ -26,7 +26,6 @@ from lifetest.studies.methods.bayesian import CHAINS, LEAST_TUNING, tuning_for
 # The candidates of all the samples that are worked on together. Their arrays should stay in the
 # cache; but chains that take each step together need many samples to share the step.
 _CACHE_SIZED, _MOST_IN_STEP = 70_000, 1_000_000
-_KEPT_FOR_REUSE = 2**24  # bytes
 _HOPELESS_ACCEPTANCE = 0.02
 
 
@@ -70,9 +69,6 @@ def _in_groups(
     batch: Batch, targets: list[Target], samples: Array, at_once: int
 ) -> Iterator[list[Members]]:
     """A few samples at a time, as members of each block."""
-    # glibc keeps freed memory for reuse up to twice the largest block that it has been given back.
-    # Without this one, the system would clear fresh pages for every group's arrays.
-    np.empty(_KEPT_FOR_REUSE, dtype=np.uint8)
     at_once = max(at_once, 1)
     for first in range(0, len(samples), at_once):
         own = samples[first : first + at_once]
