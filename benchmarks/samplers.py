@@ -2,6 +2,8 @@
 
 NUTS and nutpie run 4 chains of 1,000 tuning steps and 2,500 draws, on a hand-written model and on
 `model.to_pymc()`. The step methods and the direct sampler are held to the faster of the two.
+
+A machine's speed drifts, so all take turns in rounds, and a ratio is the median of the rounds' own.
 """
 
 import copy
@@ -17,7 +19,8 @@ import lifetest as lt
 from benchmarks import handwritten
 from benchmarks.harness import Row
 
-DRAWS, CHAINS, TUNE, ROUNDS = 2500, 4, 1000, 5
+DRAWS, CHAINS, TUNE = 2500, 4, 1000
+LEAST_ROUNDS, LEAST_SECONDS = 5, 90  # for each model
 Gamma = lt.priors.Gamma
 GOMPERTZ = {"alpha": Gamma(1, 2), "beta": Gamma(1, 2)}
 CASES = {
@@ -60,24 +63,38 @@ def directly(model, seed):
     return posterior.idata, spent
 
 
-def measured(samplers, exact):
-    """Each sampler's median speed, and its divergences in all rounds."""
+def speed_of(name, sampler, seed, exact):
+    """Its effective draws per second, and its divergences, after a check of its means."""
+    gc.collect()  # or one sampler pays for the garbage of all
+    idata, spent = sampler(seed)
+    # Hand-written models number their components, and nutpie adds transformed values.
+    table = lt.Posterior(idata).summary().sort_index()
+    table = table[~table.index.str.contains("__")]
+    gaps = np.abs(table["mean"].to_numpy() - exact["mean"].to_numpy())
+    assert (gaps < np.maximum(5 * table["mcse_mean"].to_numpy(), 0.1 * exact["sd"])).all(), name
+    diverged = int(idata.sample_stats["diverging"].sum()) if "nut" in name.lower() else 0
+    return table["ess_bulk"].min() / spent, diverged
+
+
+def measured(ours, peers, exact):
+    """Each sampler's speed in each round, and its divergences in all of them.
+
+    Ours take a fraction of a second, so they run before, between and after the pairs of peers.
+    """
+    samplers, names = ours | peers, list(peers)
+    turns = [*ours, *names[:2], *ours, *names[2:], *ours]
     speeds, divergences = {name: [] for name in samplers}, dict.fromkeys(samplers, 0)
-    for seed in range(ROUNDS):
-        for name, sampler in samplers.items():
-            gc.collect()  # or one sampler pays for the garbage of all
-            idata, spent = sampler(seed)
-            # Hand-written models number their components, and nutpie adds transformed values.
-            table = lt.Posterior(idata).summary().sort_index()
-            table = table[~table.index.str.contains("__")]
-            gaps = np.abs(table["mean"].to_numpy() - exact["mean"].to_numpy())
-            assert (
-                gaps < np.maximum(5 * table["mcse_mean"].to_numpy(), 0.1 * exact["sd"])
-            ).all(), name
-            speeds[name].append(table["ess_bulk"].min() / spent)
-            if "nut" in name.lower():
-                divergences[name] += int(idata.sample_stats["diverging"].sum())
-    return {name: float(np.median(own)) for name, own in speeds.items()}, divergences
+    rounds, end = 0, time.perf_counter() + LEAST_SECONDS
+    while rounds < LEAST_ROUNDS or time.perf_counter() < end:
+        found = {name: [] for name in samplers}
+        for turn, name in enumerate(turns):
+            speed, diverged = speed_of(name, samplers[name], rounds * len(turns) + turn, exact)
+            found[name].append(speed)
+            divergences[name] += diverged
+        for name, own in found.items():
+            speeds[name].append(np.median(own))
+        rounds += 1
+    return {name: np.array(own) for name, own in speeds.items()}, divergences
 
 
 def compared(case, name, family, priors, options) -> Iterator[Row]:
@@ -87,20 +104,30 @@ def compared(case, name, family, priors, options) -> Iterator[Row]:
     samplers = {"direct": lambda seed: directly(model, seed)}
     for method in ("metropolis", "importance"):
         samplers[method] = lambda seed, method=method: by_steps(model, method, seed)
+    peers = {}
+    for form, own in forms.items():
+        peers[f"NUTS on {form}"] = lambda seed, own=own: by_pymc(own, seed)
     for form, own in forms.items():
         compiled = nutpie.compile_pymc_model(own)
-        samplers[f"NUTS on {form}"] = lambda seed, own=own: by_pymc(own, seed)
-        samplers[f"nutpie on {form}"] = lambda seed, compiled=compiled: by_nutpie(compiled, seed)
-    speed, diverged = measured(samplers, model.integrate().summary().sort_index())
+        peers[f"nutpie on {form}"] = lambda seed, compiled=compiled: by_nutpie(compiled, seed)
+    speeds, diverged = measured(samplers, peers, model.integrate().summary().sort_index())
+
+    def rates(ours, theirs):
+        """The peer's median speed, after that times the median ratio."""
+        peer = np.median(speeds[theirs])
+        return peer * np.median(speeds[ours] / speeds[theirs]), peer
+
     nuts, pie = (
-        max((f"{peer} on {f}" for f in forms), key=speed.get) for peer in ("NUTS", "nutpie")
+        max((f"{peer} on {f}" for f in forms), key=lambda name: np.median(speeds[name]))
+        for peer in ("NUTS", "nutpie")
     )
     for method in ("metropolis", "importance"):
-        yield Row(f"{case}: {method} steps", nuts, speed[method], speed[nuts], 10, "/s")
-    yield Row(f"{case}: direct", pie, speed["direct"], speed[pie], 30, "/s")
+        yield Row(f"{case}: {method} steps", nuts, *rates(method, nuts), 10, "/s")
+    yield Row(f"{case}: direct", pie, *rates("direct", pie), 30, "/s")
     theirs, ours = (f"NUTS on {form}" for form in forms)
-    labels = (f"{name} ({diverged[name]} divergences)" for name in (ours, theirs))
-    yield Row(f"{case}: {next(labels)}", next(labels), speed[ours], speed[theirs], 0.9, "/s")
+    runs = len(speeds[ours])
+    labels = (f"{name} ({diverged[name]} divergences in {runs} runs)" for name in (ours, theirs))
+    yield Row(f"{case}: {next(labels)}", next(labels), *rates(ours, theirs), 0.9, "/s")
 
 
 def run() -> Iterator[Row]:

@@ -98,7 +98,7 @@ SAMPLERS += [(name, "paper") for name in ("metropolis", "importance")]
 def test_samplers_find_each_samples_exact_posterior(case, method, proposal, monkeypatch):
     forbid_single_fits(monkeypatch)
     losses, priors = [lt.SquaredError(), lt.Linex(1), lt.GeneralEntropy(1)], PRIORS[case[0]]
-    options = {"interval": "equal-tailed", "draws": 4000 if method == "importance" else 12_000}
+    options = {"interval": "equal-tailed", "draws": 12_000}
     sampled = Bayes(priors, losses, method=method, proposal=proposal, **options)
     found = replicates(case, sampled, 3).replicates()
     exact = replicates(case, Bayes(priors, losses, **options), 3).replicates()
@@ -110,19 +110,55 @@ def test_samplers_find_each_samples_exact_posterior(case, method, proposal, monk
     assert proposal == "paper" or (found["status"] == "ok").all()
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "weighted", "proposal": "paper"}])
-@pytest.mark.parametrize("case", [CEG, GOMPERTZ], ids=["ceg", "gompertz"])
-def test_direct_and_the_papers_weighted_draws_are_a_single_fits(case, options, monkeypatch):
-    losses = [lt.SquaredError(), lt.Linex(2), lt.GeneralEntropy(1)]
-    method = Bayes(PRIORS[case[0]], losses, **options)
+def together_and_alone(case, method, count, monkeypatch):
     forbid_single_fits(monkeypatch)
-    together = replicates(case, method, 4, B10).replicates()
+    together = replicates(case, method, count, B10).replicates()
     monkeypatch.undo()
     monkeypatch.setattr("lifetest.studies.methods.batch_draws.sample_together", lambda *_: [])
-    alone = replicates(case, method, 4, B10).replicates()
+    return together, replicates(case, method, count, B10).replicates()
+
+
+LOSSES = [lt.SquaredError(), lt.Linex(2), lt.GeneralEntropy(1)]
+
+
+def test_direct_draws_for_a_users_family_are_a_single_fits(monkeypatch):
+    method = Bayes({"a": Gamma(4, 3), "b": Gamma(4, 4)}, LOSSES)
+    together, alone = together_and_alone(CASES["own"], method, 4, monkeypatch)
     figures = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(together[figures], alone[figures], rtol=1e-5)
     assert list(together["status"]) == list(alone["status"])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "weighted", "proposal": "paper"}])
+@pytest.mark.parametrize("case", [CEG, GOMPERTZ], ids=["ceg", "gompertz"])
+def test_direct_and_the_papers_weighted_draws_agree_with_a_single_fits(case, options, monkeypatch):
+    method = Bayes(PRIORS[case[0]], LOSSES, interval="equal-tailed", draws=400_000, **options)
+    together, alone = together_and_alone(case, method, 4, monkeypatch)
+    # The errors above, for a difference of two answers with 8,000 effective draws each. The papers'
+    # weights have so heavy a tail that 400,000 draws are worth little more than that.
+    length = alone["upper"] - alone["lower"]
+    for column, error in {"estimate": 0.004, "lower": 0.015, "upper": 0.015}.items():
+        gaps = (together[column] - alone[column]).abs() / length
+        assert (gaps.dropna() < 4 * error).all()
+        assert list(together[column].isna()) == list(alone[column].isna())
+    assert list(together["status"]) == list(alone["status"])
+
+
+def test_stochastic_em_stalls_at_a_boundary_as_a_single_fit_does(monkeypatch):
+    # The second of these samples is often completed into one whose maximum is at theta = 1.
+    case = "ceg", {"lam": 2, "theta": 0.5}, lt.plans.Progressive("10, 0*19")
+    records = Schedule.samples
+    monkeypatch.setattr(
+        Schedule,
+        "samples",
+        lambda s, seed, task: records(s, seed, task._replace(start=24, stop=26)),
+    )
+    together = replicates(case, MLE("sem"), 2).replicates()
+    monkeypatch.setattr(MaximumLikelihood, "_can_batch", lambda *_: False)
+    alone = replicates(case, MLE("sem"), 2).replicates()
+    assert list(together["status"]) == list(alone["status"])
+    # A run's Monte Carlo error is about 0.002.
+    np.testing.assert_allclose(together["estimate"], alone["estimate"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["weighted", "metropolis"])
@@ -133,7 +169,7 @@ def test_a_proposal_that_misses_the_posterior_warns(method):
     assert (found["status"] == "warned").all()
 
 
-@pytest.mark.parametrize("method", ["weighted", "metropolis", "importance"])
+@pytest.mark.parametrize("method", ["direct", "weighted", "metropolis", "importance"])
 def test_a_replicate_does_not_depend_on_its_batch(method):
     bayes = Bayes(PRIORS["ceg"], method=method, draws=1000)
     one, five = (replicates(CEG, bayes, count).replicates() for count in (1, 5))
@@ -147,10 +183,11 @@ def test_interpolation_leaves_the_results_as_they_were(family, method, monkeypat
     priors = {name: PRIORS[family][name] for name in truth}
     case, bayes = (family, truth, lt.plans.Progressive("10, 0*19")), Bayes(priors, method=method)
     quick = replicates(case, bayes, 4).replicates()
-    monkeypatch.setattr("lifetest.samplers.interpolation._DEGREES", {})
+    monkeypatch.setattr("lifetest.samplers.interpolation.TOLERANCE", 0.0)
     exact = replicates(case, bayes, 4).replicates()
     gaps = (quick["estimate"] - exact["estimate"]).abs() / (exact["upper"] - exact["lower"])
-    assert 0 < gaps.max() < 5e-4  # an eighth of the Monte Carlo error
+    assert gaps.max() < 5e-4  # an eighth of the Monte Carlo error
+    assert gaps.max() > 0 or method != "weighted"  # a chain may make the very same moves
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

@@ -12,9 +12,9 @@ from lifetest._arguments import Array
 from lifetest.likelihoods.newton import Ending, maximize, tolerance_for, uphill_direction
 from lifetest.likelihoods.objective import Objective
 
-# A gain below this is a step of a hundredth of a standard error at most. Taking that step squares
+# A gain below this is a step of about a thousandth of a standard error. Taking that step squares
 # the error, which leaves it far below the noise.
-_TOLERANCE = 5e-5
+_TOLERANCE = 1e-6
 _PLAIN_STEPS = 5
 _SHORT, _LONG = 0.05, 1.0  # the most for a last step, which no plateau has; and for any plain step
 _NEAR_THE_TOP = 12.0  # a logit: where a step beyond the upper bound ends

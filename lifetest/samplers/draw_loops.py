@@ -204,10 +204,10 @@ def draw_gamma_or_beta(seed: np.uint64, is_beta: bool, a: float, b: float, found
         while _fall(is_beta, a, b, unit * reach) > -_DEPTH:
             reach *= 1.25
         growth, power = math.exp(math.asinh(reach) / steps), 1.0
-        for step in range(steps):
+        for place in range(steps):
             power *= growth
             far = unit * (power - 1 / power) / 2  # a hyperbolic sine
-            i, floor = side * steps + step, math.exp(_fall(is_beta, a, b, far))
+            i, floor = side * steps + place, math.exp(_fall(is_beta, a, b, far))
             nears[i], widths[i], floors[i], wedges[i] = near, far - near, floor, max(top - floor, 0)
             masses[i], masses[2 * steps + i] = abs(far - near) * floor, abs(far - near) * wedges[i]
             near, top = far, floor

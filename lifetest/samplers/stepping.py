@@ -1,11 +1,11 @@
 """What lifetest's step methods share.
 
 PyMC asks a step method for one draw at a time. Ours compute a stretch of several hundred draws at
-once, which is far quicker in NumPy, and hand them over from a queue.
+once, which is far quicker in NumPy, and hand them over one by one.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -70,51 +70,47 @@ class StretchStep(ChainHooks, BlockedStep):
 
     @property
     def _pending(self) -> Stretch | None:
-        """The draws in the queue, as three arrays: those are much quicker to copy than it is."""
-        if self._stretch is None or not self._queue:
+        """The draws that have not been handed over yet."""
+        if self._stretch is None or not self._left:
             return None
-        return Stretch(*(field[..., -len(self._queue) :] for field in self._stretch))
+        return Stretch(*(field[..., -self._left :] for field in self._stretch))
 
     @_pending.setter
     def _pending(self, stretch: Stretch | None) -> None:
-        self._stretch = stretch
-        self._queue: list[tuple[Point, Statistics]] = []
+        self._stretch, self._left = stretch, 0
         if stretch is not None:
-            self._queue = list(zip(self._draws(stretch), self._statistics(stretch), strict=True))
-            self._queue.reverse()  # the next draw is popped from the end
+            self._left = len(stretch.acceptance)
+            self._values = list(zip(self._names, self._by_variable(stretch), strict=True))
+            self._acceptance = stretch.acceptance.tolist()
+            self._weight_ess = stretch.weight_ess.tolist()
 
-    def _draws(self, stretch: Stretch) -> list[Point]:
-        draws: list[Point] = [{} for _ in range(len(stretch.acceptance))]
+    def _by_variable(self, stretch: Stretch) -> Iterator[Array]:
+        """Each variable's draws, along the first axis."""
         first = 0
-        for variable, name, shape in zip(self.vars, self._names, self._shapes, strict=True):
-            size = math.prod(shape)
-            rows = stretch.points[first : first + size]
-            first += size
-            values = rows.T.reshape(-1, *shape).astype(variable.dtype, order="C")
-            # PyMC wants arrays, and iterating over a vector would give scalars.
-            for draw, value in zip(
-                draws, values if shape else map(np.asarray, values), strict=True
-            ):
-                draw[name] = value
-        return draws
-
-    def _statistics(self, stretch: Stretch) -> list[Statistics]:
-        if not self.stats_dtypes_shapes:
-            return [[{}] for _ in range(len(stretch.acceptance))]
-        pairs = zip(stretch.acceptance.tolist(), stretch.weight_ess.tolist(), strict=True)
-        return [[{"acceptance": accepted, "weight_ess": size}] for accepted, size in pairs]
+        for variable, shape in zip(self.vars, self._shapes, strict=True):
+            rows = stretch.points[first : first + math.prod(shape)]
+            first += len(rows)
+            yield rows.T.reshape(-1, *shape).astype(variable.dtype, order="C")
 
     def step(self, point: Point) -> tuple[Point, Statistics]:
         """The point with this step's variables moved to their next draw, and its statistics."""
-        for name, last in self._last.items():
-            # The queue continues from our last draw. It is void if something else moved that.
-            if point[name] is not last and not np.array_equal(point[name], last):
-                self._queue.clear()
-        if not self._queue:
+        last = self._last
+        for name in last:
+            # The stretch continues from our last draw. It is void if something else moved that.
+            if point[name] is not last[name] and not np.array_equal(point[name], last[name]):
+                self._left = 0
+        if not self._left:
             start = np.concatenate([np.ravel(point[name]) for name in self._names]).astype(float)
             self._pending = self._advance(start, point)
-        self._last, statistics = self._queue.pop()
-        return point | self._last, statistics
+        place, moved = -self._left, point.copy()
+        self._left -= 1
+        for name, values in self._values:
+            # With the ellipsis a scalar comes as an array, which PyMC wants.
+            moved[name] = last[name] = values[place, ...]
+        if not self.stats_dtypes_shapes:
+            return moved, [{}]
+        accepted, size = self._acceptance[place], self._weight_ess[place]
+        return moved, [{"acceptance": accepted, "weight_ess": size}]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
