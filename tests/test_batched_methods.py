@@ -129,19 +129,30 @@ def test_direct_draws_for_a_users_family_are_a_single_fits(monkeypatch):
     assert list(together["status"]) == list(alone["status"])
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "weighted", "proposal": "paper"}])
 @pytest.mark.parametrize("case", [CEG, GOMPERTZ], ids=["ceg", "gompertz"])
-def test_direct_and_the_papers_weighted_draws_agree_with_a_single_fits(case, options, monkeypatch):
-    method = Bayes(PRIORS[case[0]], LOSSES, interval="equal-tailed", draws=400_000, **options)
+def test_direct_draws_agree_with_a_single_fits(case, monkeypatch):
+    method = Bayes(PRIORS[case[0]], LOSSES, interval="equal-tailed", draws=32_000)
     together, alone = together_and_alone(case, method, 4, monkeypatch)
-    # The errors above, for a difference of two answers with 8,000 effective draws each. The papers'
-    # weights have so heavy a tail that 400,000 draws are worth little more than that.
+    # The errors above, for a difference of two answers from so many independent draws.
     length = alone["upper"] - alone["lower"]
-    for column, error in {"estimate": 0.004, "lower": 0.015, "upper": 0.015}.items():
+    for column, error in {"estimate": 0.002, "lower": 0.0075, "upper": 0.0075}.items():
         gaps = (together[column] - alone[column]).abs() / length
         assert (gaps.dropna() < 4 * error).all()
         assert list(together[column].isna()) == list(alone[column].isna())
     assert list(together["status"]) == list(alone["status"])
+
+
+@pytest.mark.parametrize("case", [CEG, GOMPERTZ], ids=["ceg", "gompertz"])
+def test_the_papers_weighted_draws_err_as_a_single_fits_do(case, monkeypatch):
+    # Their weights can have no variance, so errors are compared over many samples.
+    options = {"interval": "equal-tailed", "draws": 1000}
+    method = Bayes(PRIORS[case[0]], method="weighted", proposal="paper", **options)
+    exact = replicates(case, Bayes(PRIORS[case[0]], **options), 100, B10).replicates()
+    both = together_and_alone(case, method, 100, monkeypatch)
+    for column in ("estimate", "lower", "upper"):
+        errors = [(own[column] - exact[column]) / (exact["upper"] - exact["lower"]) for own in both]
+        for rows in exact.groupby("parameter").groups.values():
+            assert stats.ks_2samp(*(own[rows] for own in errors)).pvalue > 0.001
 
 
 def test_stochastic_em_stalls_at_a_boundary_as_a_single_fit_does(monkeypatch):
