@@ -10,6 +10,7 @@ from lifetest import _compat
 from lifetest.samplers.batch_chains import mixing
 from lifetest.samplers.batch_proposals import _standard_draws
 from lifetest.studies.batches import Batch
+from lifetest.studies.methods import bayes
 from lifetest.studies.methods.mle import MaximumLikelihood
 from lifetest.studies.tasks import Schedule
 
@@ -151,8 +152,73 @@ def test_the_papers_weighted_draws_err_as_a_single_fits_do(case, monkeypatch):
     both = together_and_alone(case, method, 100, monkeypatch)
     for column in ("estimate", "lower", "upper"):
         errors = [(own[column] - exact[column]) / (exact["upper"] - exact["lower"]) for own in both]
-        for rows in exact.groupby("parameter").groups.values():
+        for rows in exact.groupby("parameter", observed=True).groups.values():
             assert stats.ks_2samp(*(own[rows] for own in errors)).pvalue > 0.001
+
+
+# Some samples have no failures, and some have so few that their default priors decide.
+UNDER_DEFAULTS = {
+    "ordinary": (CASES["progressive"], None),
+    "few failures": (("weibull", {"k": 2, "scale": 3}, lt.plans.TypeI(10, 1.4)), None),
+    "conjugate": (("gompertz", {"alpha": 0.5, "beta": 1}, lt.plans.TypeII(20, 15)), None),
+    "causes": (CASES["causes"], None),
+    "partly given": (CASES["joint"], {"k": Gamma(4, 2)}),
+    "own": (CASES["own"], None),
+}
+
+
+def under_defaults_and_alone(name, monkeypatch, count, **options):
+    case, priors = UNDER_DEFAULTS[name]
+    method, used = Bayes(priors, [*LOSSES, lt.Linex(-0.5)], **options), []
+    under_defaults = bayes.under_defaults
+    monkeypatch.setattr(
+        bayes, "under_defaults", lambda *a: used.append(under_defaults(*a)) or used[0]
+    )
+    together = replicates(case, method, count).replicates()
+    assert used[0].usable.sum() > count / 2
+    monkeypatch.setattr(bayes, "under_defaults", lambda *_: None)
+    return together, replicates(case, method, count).replicates()
+
+
+@pytest.mark.parametrize("name", UNDER_DEFAULTS)
+def test_quadrature_gives_each_sample_its_own_default_priors(name, monkeypatch):
+    together, alone = under_defaults_and_alone(name, monkeypatch, 12)
+    figures = ["estimate", "lower", "upper"]
+    # Both are within quadrature's error, on grids that may differ.
+    np.testing.assert_allclose(together[figures], alone[figures], rtol=1e-3, atol=1e-5)
+    assert_same_replicates_warn(together, alone)
+
+
+def assert_same_replicates_warn(*both):
+    """A batch marks only the parameter that lacks an estimate, and a single fit marks them all."""
+    together, alone = ((own["status"] != "ok").groupby(own["replicate"]).any() for own in both)
+    assert list(together) == list(alone)
+
+
+def test_a_batch_warns_where_default_priors_decide(monkeypatch):
+    case, _ = UNDER_DEFAULTS["few failures"]
+    together = replicates(case, Bayes(), 30).replicates()
+    monkeypatch.setattr(bayes, "under_defaults", lambda *_: None)
+    assert_same_replicates_warn(together, replicates(case, Bayes(), 30).replicates())
+    assert set(together["status"]) == {"ok", "warned"}
+
+
+@pytest.mark.parametrize("method", ["direct", "weighted", "metropolis"])
+@pytest.mark.parametrize("name", ["ordinary", "conjugate"])
+def test_samplers_give_each_sample_its_own_default_priors(name, method, monkeypatch):
+    case, _ = UNDER_DEFAULTS[name]
+    exact = replicates(case, Bayes(interval="equal-tailed"), 4).replicates()
+    monkeypatch.setattr(bayes.PosteriorEstimator, "sample", lambda *_: pytest.fail("fitted alone"))
+    sampled = Bayes(interval="equal-tailed", method=method, draws=40_000)
+    figures = ["estimate", "lower", "upper"]
+    found, exact = (
+        np.log(replicates(case, sampled, 4).replicates()[figures]),
+        np.log(exact[figures]),
+    )
+    # The errors above, with 16,000 effective draws. It is the logs that are roughly normal.
+    length = exact["upper"] - exact["lower"]
+    for column, error in {"estimate": 0.002, "lower": 0.0075, "upper": 0.0075}.items():
+        assert ((found[column] - exact[column]).abs() < 4 * error * length).all()
 
 
 def test_stochastic_em_stalls_at_a_boundary_as_a_single_fit_does(monkeypatch):
@@ -182,8 +248,8 @@ def test_a_proposal_that_misses_the_posterior_warns(method):
 
 @pytest.mark.parametrize("method", ["direct", "weighted", "metropolis", "importance"])
 def test_a_replicate_does_not_depend_on_its_batch(method):
-    bayes = Bayes(PRIORS["ceg"], method=method, draws=1000)
-    one, five = (replicates(CEG, bayes, count).replicates() for count in (1, 5))
+    sampler = Bayes(PRIORS["ceg"], method=method, draws=1000)
+    one, five = (replicates(CEG, sampler, count).replicates() for count in (1, 5))
     np.testing.assert_allclose(one["estimate"], five.query("replicate == 0")["estimate"], 1e-6)
 
 
@@ -192,10 +258,10 @@ def test_a_replicate_does_not_depend_on_its_batch(method):
 def test_interpolation_leaves_the_results_as_they_were(family, method, monkeypatch):
     truth = {"ceg": {"lam": 2, "theta": 0.5}, "gompertz": {"alpha": 0.5, "beta": 1}}[family]
     priors = {name: PRIORS[family][name] for name in truth}
-    case, bayes = (family, truth, lt.plans.Progressive("10, 0*19")), Bayes(priors, method=method)
-    quick = replicates(case, bayes, 4).replicates()
+    case, sampler = (family, truth, lt.plans.Progressive("10, 0*19")), Bayes(priors, method=method)
+    quick = replicates(case, sampler, 4).replicates()
     monkeypatch.setattr("lifetest.samplers.interpolation.TOLERANCE", 0.0)
-    exact = replicates(case, bayes, 4).replicates()
+    exact = replicates(case, sampler, 4).replicates()
     gaps = (quick["estimate"] - exact["estimate"]).abs() / (exact["upper"] - exact["lower"])
     assert gaps.max() < 5e-4  # an eighth of the Monte Carlo error
     assert gaps.max() > 0 or method != "weighted"  # a chain may make the very same moves

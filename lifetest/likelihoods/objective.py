@@ -15,6 +15,7 @@ from lifetest._arguments import Array
 from lifetest._surface import core_of
 from lifetest.likelihoods.kernels import Kernel, kernel
 from lifetest.likelihoods.likelihood import Likelihood
+from lifetest.priors.by_sample import each_of
 from lifetest.priors.prior import Prior, has_closed_form
 from lifetest.priors.stated import Gamma
 
@@ -66,7 +67,9 @@ class Objective:
             i, term, coefficient = tilt
             terms[i][term] = terms[i].get(term, 0.0) + coefficient
         multipliers = likelihood.multipliers if collapse else {}
-        self.collapsed = tuple(i for i in multipliers if not priors or isinstance(priors[i], Gamma))
+        self.collapsed = tuple(
+            i for i in multipliers if not priors or isinstance(each_of(priors[i])[0], Gamma)
+        )
         self.unknowns = [i for i in range(len(likelihood.parameters)) if i not in self.collapsed]
         self._settings: dict[str, Array] = {}
         #: By collapsed multiplier and sample: the shape of its gamma conditional.
@@ -74,7 +77,7 @@ class Objective:
         for row, i in enumerate(self.collapsed):
             self.shapes[row] = multipliers[i] + (terms[i]["log"] if priors else 0.0)
             self._settings[f"shape {i}"] = self.shapes[row]
-            self._settings[f"rate {i}"] = np.array([-terms[i]["linear"] if priors else 0.0])
+            self._settings[f"rate {i}"] = np.atleast_1d(-terms[i]["linear"] if priors else 0.0)
         # Priors that cannot join the formula are added to its value, with their unknown's row.
         self._numerical = [
             (row, priors[i])
@@ -82,10 +85,10 @@ class Objective:
             if priors and not has_closed_form(priors[i])
         ]
         # A term with a coefficient of 0 is left out, since 0 times an overflow would be NaN.
-        terms = [{name: c for name, c in own.items() if c or name == "centre"} for own in terms]
+        terms = [{name: c for name, c in own.items() if _counts(name, c)} for own in terms]
         for i, own in enumerate(terms):
             for name, coefficient in own.items():
-                self._settings[f"prior {i} {name}"] = np.array([float(coefficient)])
+                self._settings[f"prior {i} {name}"] = np.array(coefficient, dtype=float, ndmin=1)
         self.structure = likelihood.structure._replace(
             priors=tuple(map(tuple, terms)), collapsed=self.collapsed, natural=natural
         )
@@ -268,6 +271,11 @@ class Objective:
             rates = self._run(0, points, samples)[1:]
             full[list(self.collapsed)] = np.log(shapes) - np.log(rates)
         return full
+
+
+def _counts(term: str, coefficient: float | Array) -> bool:
+    """Whether a prior's term belongs in the formula. An array has a coefficient for each sample."""
+    return term == "centre" or isinstance(coefficient, np.ndarray) or coefficient != 0
 
 
 def _of_sample(array: Array, sample: int) -> Array:

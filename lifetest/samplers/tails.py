@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lifetest._arguments import Array
+from lifetest._surface import core_of
 from lifetest.families.ranges import Range
 from lifetest.likelihoods.coordinates import posterior_objective
 from lifetest.likelihoods.newton import Ending, maximize, maximize_holding
 from lifetest.likelihoods.objective import Objective
+from lifetest.priors.by_sample import each_of
 from lifetest.priors.densities import Density
+from lifetest.priors.prior import Prior
 from lifetest.priors.stated import Beta, Gamma, LogNormal, Normal
 from lifetest.samplers.supports import Unbounded
 from lifetest.samplers.target import Target, covariance_root
@@ -140,7 +143,7 @@ def _tilted_fall(prior: Density, kind: str, c: float) -> Array:
 
 def _surely_finite(target: Target, i: int, kind: str, c: float) -> bool:
     """Whether the moment is bounded, or finite under the prior and so under the posterior."""
-    bounds, prior = target.likelihood.parameters[i].range, target.priors[i]
+    bounds = target.likelihood.parameters[i].range
     if bounds is Range.UNIT and (kind == "linear" or c > 0):
         return True
     if bounds is Range.POSITIVE and kind == "linear" and c < 0:
@@ -149,13 +152,17 @@ def _surely_finite(target: Target, i: int, kind: str, c: float) -> bool:
         return False
     if i in target.coordinates.quantiles:
         return False
+    return all(_has_moment(prior, kind, c) for prior in each_of(target.priors[i]))
+
+
+def _has_moment(prior: Prior, kind: str, c: float) -> bool:
     if isinstance(prior, Gamma):
         return prior.shape + c > 0 if kind == "log" else c < prior.rate
     if isinstance(prior, Beta):
         return prior.a + c > 0
     if isinstance(prior, LogNormal | Normal):
         return isinstance(prior, LogNormal if kind == "log" else Normal)
-    return bool((_tilted_fall(target.densities[i], kind, c) > 1).all())
+    return bool((_tilted_fall(core_of(prior), kind, c) > 1).all())
 
 
 def moment_is_infinite(target: Target, i: int, kind: str, c: float) -> Array:
@@ -175,7 +182,8 @@ def moment_is_infinite(target: Target, i: int, kind: str, c: float) -> Array:
     elif i in tilted.unknowns:
         # A light-tailed prior can overtake the tilt between two steps of the walk, and so steeply
         # that the second cannot be computed. No likelihood makes up for such a fall.
-        fall = _tilted_fall(target.densities[i], kind, c)
-        tails.heavy[tilted.unknowns.index(i), fall > _TOO_LARGE] = False
+        falls = [_tilted_fall(core_of(prior), kind, c) for prior in each_of(target.priors[i])]
+        fall = np.broadcast_to(falls, (len(infinite), 2))[samples].T
+        tails.heavy[tilted.unknowns.index(i)] &= ~(fall > _TOO_LARGE)
     infinite[samples] = tails.heavy.any(axis=(0, 1)) | (tails.least_rates < 0).any(axis=0)
     return infinite | (tilted.shapes <= 0).any(axis=0)

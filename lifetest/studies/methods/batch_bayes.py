@@ -13,13 +13,13 @@ from lifetest.inference.draws import needs_positive_values
 from lifetest.likelihoods.layout import Layout
 from lifetest.likelihoods.search import may_have_several_maxima
 from lifetest.losses import Loss
-from lifetest.priors.prior import Prior
 from lifetest.samplers.grids import MOST_UNKNOWNS
 from lifetest.samplers.tails import improper_tail
 from lifetest.samplers.target import Target
 from lifetest.studies.batches import Batch, Outcome, Part, State
 from lifetest.studies.methods import batch_draws
 from lifetest.studies.methods.batch_draws import Sampled
+from lifetest.studies.methods.batch_posterior import BatchPosterior
 from lifetest.studies.methods.batch_summaries import estimates_of, intervals_of
 from lifetest.studies.methods.bayesian import NO_ESTIMATE, infinite_moments
 
@@ -35,11 +35,10 @@ class Request(NamedTuple):
 
 
 def fill_together(
-    outcome: Outcome, batch: Batch, parts: list[Part], priors: list[Prior], request: Request
+    outcome: Outcome, posterior: BatchPosterior, parts: list[Part], request: Request
 ) -> set[int]:
     """Fills the replicates whose posterior is proper and has one mode, and says which."""
-    targets = [Target(own, [priors[i] for i in own.block.parameters]) for own in batch.likelihoods]
-    ordinary = np.ones(batch.size, dtype=bool)
+    batch, targets, ordinary = posterior.batch, posterior.targets, posterior.usable.copy()
     for target in targets:
         if request.algorithm == "direct" and target.size > MOST_UNKNOWNS:
             return set()

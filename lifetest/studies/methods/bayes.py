@@ -13,12 +13,10 @@ from lifetest.inference.draws import INTERVALS
 from lifetest.inference.sampling import PROPOSALS
 from lifetest.models.model import Model
 from lifetest.models.posterior import Posterior
-from lifetest.priors.prior import Prior
 from lifetest.samplers.grids import MOST_UNKNOWNS
-from lifetest.samplers.quadrature import Quadrature
-from lifetest.samplers.target import Target
 from lifetest.studies.batches import Batch, Outcome, Part, State
 from lifetest.studies.methods.base import Estimator
+from lifetest.studies.methods.batch_posterior import BatchPosterior, under_defaults
 from lifetest.studies.methods.bayesian import (
     CHAINS,
     NO_ESTIMATE,
@@ -36,8 +34,8 @@ _ALGORITHMS = ("quadrature", "weighted", "direct", "nuts", "metropolis", "import
 class Bayes(BayesianMethod):
     """Bayes estimates and credible intervals, as a method of an `lt.Study`.
 
-    Quadrature has no Monte Carlo error. If `priors` covers every parameter, all methods but NUTS
-    fit many samples at once. Default priors differ from sample to sample, which is slower.
+    Quadrature has no Monte Carlo error. All methods but NUTS fit many samples at once. That is
+    quickest if `priors` covers every parameter, since defaults are checked sample by sample.
 
     Parameters
     ----------
@@ -136,18 +134,38 @@ class PosteriorEstimator(BayesianEstimator):
             ends = posterior.interval(level, method=self.interval, function=part.estimands)
             outcome.ends[:, part.rows, i] = ends.T
 
+    def together(self, batch: Batch) -> BatchPosterior | None:
+        """The batch's posteriors, or None if each sample needs a single fit."""
+        priors = self.common_priors(batch)
+        if self.algorithm == "nuts":
+            return None
+        if priors is not None:
+            return BatchPosterior(batch, priors, np.ones(batch.size, dtype=bool))
+        # The papers' proposals are built from gamma and beta priors, which defaults seldom are.
+        return None if self.proposal == "paper" else under_defaults(batch, self.priors)
+
+    def fill(self, outcome: Outcome, batch: Batch) -> None:
+        together = self.together(batch)
+        self.fill_parts(outcome, batch, together)
+        for i, warning in together.warnings.items() if together else ():
+            outcome.mark(slice(None), np.arange(batch.size) == i, State.WARNED, warning)
+
+    def fill_parts(self, outcome: Outcome, batch: Batch, together: BatchPosterior | None) -> None:
+        raise NotImplementedError
+
     def fill_from_draws(
-        self, outcome: Outcome, batch: Batch, parts: list[Part], algorithm: str
+        self, outcome: Outcome, batch: Batch, together: BatchPosterior | None, parts: list[Part]
     ) -> None:
         """One set of draws for each replicate serves all the `parts`."""
-        priors, left = self.common_priors(batch), set(range(batch.size))
-        if priors is not None and algorithm != "nuts":
+        algorithm = "direct" if self.algorithm == "quadrature" else self.algorithm
+        left = set(range(batch.size))
+        if together is not None:
             from lifetest.studies.methods import batch_bayes  # this loads Numba
 
             request = batch_bayes.Request(
                 self.losses, self.interval, algorithm, self.proposal, self.draws
             )
-            left -= batch_bayes.fill_together(outcome, batch, parts, priors, request)
+            left -= batch_bayes.fill_together(outcome, together, parts, request)
         for i in sorted(left):
             posterior = None
             for part in parts:
@@ -166,8 +184,8 @@ class BySampling(PosteriorEstimator):
         self.common_priors(batch)  # bad priors are rejected when the study is made
         return False
 
-    def fill(self, outcome: Outcome, batch: Batch) -> None:
-        self.fill_from_draws(outcome, batch, batch.parts, self.algorithm)
+    def fill_parts(self, outcome: Outcome, batch: Batch, together: BatchPosterior | None) -> None:
+        self.fill_from_draws(outcome, batch, together, batch.parts)
 
 
 class ByQuadrature(PosteriorEstimator):
@@ -176,36 +194,35 @@ class ByQuadrature(PosteriorEstimator):
     def takes_large_tasks(self, batch: Batch) -> bool:
         return self.common_priors(batch) is not None and not batch.estimands
 
-    def fill(self, outcome: Outcome, batch: Batch) -> None:
-        priors = self.common_priors(batch)
+    def fill_parts(self, outcome: Outcome, batch: Batch, together: BatchPosterior | None) -> None:
         for part in batch.parts:
             if part.estimands is not None:
-                self.fill_from_draws(outcome, batch, [part], "direct")
-            elif priors is not None:
-                self._integrate_together(outcome, batch, priors)
-            else:
-                for i in range(batch.size):
-                    with outcome.attempt(i, part.rows):
-                        posterior = batch.model(i, self.priors).integrate()
-                        self.record(outcome, i, part, posterior, batch.level)
+                self.fill_from_draws(outcome, batch, together, [part])
+                continue
+            if together is not None:
+                self._integrate_together(outcome, together)
+            is_left = np.ones(batch.size, dtype=bool) if together is None else ~together.usable
+            for i in np.flatnonzero(is_left).tolist():
+                with outcome.attempt(i, part.rows):
+                    posterior = batch.model(i, self.priors).integrate()
+                    self.record(outcome, i, part, posterior, batch.level)
 
-    def _integrate_together(self, outcome: Outcome, batch: Batch, priors: list[Prior]) -> None:
-        for likelihood in batch.likelihoods:
-            rows = list(likelihood.block.parameters)
-            target = Target(likelihood, [priors[i] for i in rows])
+    def _integrate_together(self, outcome: Outcome, together: BatchPosterior) -> None:
+        batch, usable = together.batch, together.usable
+        for block, target in enumerate(together.targets):
+            rows = list(target.likelihood.block.parameters)
             if target.size > MOST_UNKNOWNS:
                 raise EstimationError(
                     f"Quadrature handles up to {MOST_UNKNOWNS} linked parameters, besides "
                     f"conjugate ones, and here there are {target.size}. Use Bayes(..., "
                     "method='weighted')."
                 )
-            quadrature = Quadrature(target, ~mark_improper(outcome, batch, target))
+            quadrature = together.quadrature(block, ~mark_improper(outcome, batch, target))
+            resolved, unresolved = usable & quadrature.resolved, usable & ~quadrature.resolved
             for local, i in enumerate(rows):
                 outcome.estimates[:, i] = [quadrature.estimate(local, loss) for loss in self.losses]
                 if self.interval is not None:
                     outcome.ends[:, i] = quadrature.interval(local, batch.level, self.interval).T
-                missing = ~np.isfinite(outcome.estimates[:, i]).all(axis=0) & quadrature.resolved
+                missing = ~np.isfinite(outcome.estimates[:, i]).all(axis=0) & resolved
                 outcome.mark(i, missing, State.WARNED, NO_ESTIMATE)
-            outcome.mark(
-                rows, ~quadrature.resolved, State.FAILED, "No grid resolves the posterior."
-            )
+            outcome.mark(rows, unresolved, State.FAILED, "No grid resolves the posterior.")
