@@ -1,7 +1,7 @@
 """The CEG paper's stochastic EM and its two samplers, each beside the answer that it aims at.
 
-They run on the first samples of `ceg`, with as many draws as the paper keeps. A sample takes a
-fifth of a second, so the default is 300 of them, and not the paper's thousands.
+They run on the first samples of `ceg`, with as many draws as the paper keeps. The default is
+1,000 samples, from which the paper's tables seem to come, though its text says 10,000.
 """
 
 import lifetest as lt
@@ -22,5 +22,5 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    for results in run(STUDIES, 300).values():
+    for results in run(STUDIES, 1000).values():
         print_costs(results, {"SEM": "MLE", "Importance": "Bayes", "M-H": "Bayes"})
