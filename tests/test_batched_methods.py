@@ -156,6 +156,34 @@ def test_the_papers_weighted_draws_err_as_a_single_fits_do(case, monkeypatch):
             assert stats.ks_2samp(*(own[rows] for own in errors)).pvalue > 0.001
 
 
+@pytest.mark.parametrize("method", ["direct", "weighted"])
+def test_a_posterior_that_ends_in_a_cliff(method):
+    # None of 1,000 units fails by time 1, so a scale near 1 is ruled out unless k is large.
+    case = "weibull", {"k": 3, "scale": 1500}, lt.plans.TypeI(1000, 1)
+    priors = {"k": Gamma(1, 0.1), "scale": Gamma(1, 0.1)}
+    rng = np.random.default_rng(1)
+    k, scale = rng.exponential(10, (2, 1_000_000))
+    with np.errstate(over="ignore"):
+        exact = np.array([k, scale])[:, 1000 * scale**-k < rng.standard_exponential(len(k))]
+    sampler = Bayes(priors, method=method, interval="equal-tailed")
+    found = replicates(case, sampler, 30).replicates().groupby("parameter", observed=True)
+    means, errors = (found[["estimate", "lower"]].agg(own).to_numpy() for own in ("mean", "sem"))
+    expected = np.column_stack([exact.mean(axis=1), np.quantile(exact, 0.025, axis=1)])
+    assert (np.abs(means - expected) < 4.5 * errors).all()
+
+
+@pytest.mark.parametrize("failures", [2, 3, 5])
+def test_direct_draws_are_unbiased_with_few_failures(failures):
+    case = "weibull", {"k": 2, "scale": 3}, lt.plans.TypeII(30, failures)
+    priors = {"k": Gamma(1, 0.1), "scale": Gamma(1, 0.1)}
+    exact, found = (
+        replicates(case, Bayes(priors, method=method), 50).replicates()["estimate"]
+        for method in ("quadrature", "direct")
+    )
+    for gaps in (found / exact - 1).to_numpy().reshape(2, -1):
+        assert abs(gaps.mean()) < 4 * stats.sem(gaps)
+
+
 # Some samples have no failures, and some have so few that their default priors decide.
 UNDER_DEFAULTS = {
     "ordinary": (CASES["progressive"], None),

@@ -7,7 +7,6 @@ do not fit it, and the sample is left to the samplers that follow ridges.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -16,7 +15,7 @@ import numpy as np
 
 from lifetest._arguments import Array
 from lifetest.samplers import draw_loops, table_loops
-from lifetest.samplers.interpolation import Density, errors_of, on_cells
+from lifetest.samplers.interpolation import Density, errors_of
 
 Streams: TypeAlias = Sequence[np.random.Generator]
 
@@ -45,8 +44,7 @@ class Envelopes(NamedTuple):
         nodes, has_two = axis.nodes, centres.shape[1] == 2
         tables = np.ascontiguousarray(outputs[:, 0])
         top = tables[:, len(nodes) // 2, tables.shape[2] // 2, None, None]
-        down = functools.partial(table_loops.ceilings_down, nodes)
-        ceilings = np.ascontiguousarray(np.minimum(on_cells(down, np.maximum, tables), top))
+        ceilings = np.ascontiguousarray(np.minimum(_highest_edges(tables, nodes), top))
         widths, spans = np.diff(nodes)[:, None], np.gradient(nodes)[:, None]
         with np.errstate(all="ignore"):
             masses = np.exp(ceilings - top) * widths * (widths.T if has_two else 1)
@@ -131,6 +129,16 @@ class Envelopes(NamedTuple):
             exact = self.density.exactly(tried[:, above], owners)[0]
             owners = owners[exact > log_heights[above] + _MOST_EXCESS]
         return points, is_kept, owners
+
+
+def _highest_edges(tables: Array, nodes: Array) -> Array:
+    """By table and cell: the most that the log density can be on the cell's edges."""
+    down = table_loops.ceilings_down(nodes, tables)
+    if tables.shape[2] == 1:
+        return down
+    across = table_loops.ceilings_down(nodes, np.ascontiguousarray(tables.swapaxes(1, 2)))
+    down, across = (np.maximum(own[..., 1:], own[..., :-1]) for own in (down, across))
+    return np.maximum(down, across.swapaxes(1, 2))
 
 
 def _runs(ends: Array) -> list[tuple[int, slice]]:

@@ -24,9 +24,11 @@ TOLERANCE = 1e-3
 MOST_UNKNOWNS = 2
 
 # Between the middle nodes, by the number of unknowns: for few points, and for many.
-_STEPS, _MANY = {1: (0.06, 0.06), 2: (0.32, 0.2)}, 8000
+_STEPS, _MANY = {1: (0.06, 0.06), 2: (0.3, 0.2)}, 8000
 _TICKS_IN_A_STEP = 4
-_CAUTION = 4.0  # the true error may be so many times its estimate
+_CAUTION, _CAUTION_IF_LARGE = 3.0, 15.0  # the true error may be so many times its estimate
+_MOST_GAUGED = 0.5  # a greater error shows a series that does not converge, and could be anything
+_VAST = 1e100  # stands for an infinite error, where that is multiplied by 0
 _NO_LEVELS = np.empty(0)
 _CACHE_SIZED = 32_768  # rows times points
 
@@ -54,22 +56,34 @@ def _stencils(nodes: Array, width: int) -> tuple[Array, Array]:
 
 
 @functools.cache
-def _gauges(places: tuple[float, ...], width: int) -> tuple[Array, Array]:
-    """What `errors_down` needs. The error is a divided difference, times the product of the
-    distances to the stencil's nodes."""
+def _gauges(places: tuple[float, ...], width: int) -> tuple[Array, Array, Array]:
+    """What `errors_down` needs; and by cell and node, the most weight that the node gets there.
+
+    The error is a divided difference, times the product of the distances to the stencil's nodes.
+    """
     nodes = np.array(places)
     firsts, stencils = _stencils(nodes, width)
+    distances = np.linspace(nodes[:-1], nodes[1:], 9)[..., None] - stencils
+    products = np.abs(distances.prod(axis=2)).max(axis=0)
+    weights, factors = np.zeros((len(firsts), len(nodes))), _barycentric(stencils)
+    for a in range(width):
+        own = np.delete(distances, a, axis=2).prod(axis=2) * factors[:, a]
+        weights[np.arange(len(firsts)), firsts + a] = np.abs(own).max(axis=0)
     firsts = np.clip(firsts[:, None] + [-1, 0], 0, len(nodes) - width - 1)
-    within = np.linspace(nodes[:-1], nodes[1:], 9)[..., None]
-    products = np.abs((within - stencils).prod(axis=2)).max(axis=0)
     differences = _barycentric(nodes[firsts[..., None] + np.arange(width + 1)])
-    return firsts, products[:, None, None] * differences
+    return firsts, products[:, None, None] * differences, weights
 
 
 def errors_of(tables: Array, nodes: Array, width: int) -> Array:
     """By table and cell: about the most error of a polynomial through `width` nodes each way."""
-    down = functools.partial(table_loops.errors_down, *_gauges(tuple(nodes.tolist()), width))
-    return on_cells(down, np.add, tables)
+    firsts, gauges, weights = _gauges(tuple(nodes.tolist()), width)
+    down = table_loops.errors_down(firsts, gauges, tables)
+    if tables.shape[2] == 1:
+        return down
+    across = table_loops.errors_down(firsts, gauges, np.ascontiguousarray(tables.swapaxes(1, 2)))
+    # Every column of a stencil passes its error on. One beside a steep fall may have a vast one.
+    passed_on = np.minimum(down, _VAST) @ weights.T
+    return passed_on + np.maximum(across[..., 1:], across[..., :-1]).swapaxes(1, 2)
 
 
 def _lagrange(nodes: Array) -> Array:
@@ -83,17 +97,6 @@ def _barycentric(nodes: Array) -> Array:
     return 1 / (nodes[..., None] - nodes[..., None, :] + np.eye(nodes.shape[-1])).prod(axis=-1)
 
 
-def on_cells(down: Callable[[Array], Array], join: np.ufunc, tables: Array) -> Array:
-    """By table and cell: `down` gives a figure for the edges that run down a table. The greater of
-    a cell's two is joined to the greater of those that run across."""
-    edges = down(tables)
-    if tables.shape[2] == 1:
-        return edges
-    across = down(np.ascontiguousarray(tables.swapaxes(1, 2)))
-    first, second = (np.maximum(own[..., 1:], own[..., :-1]) for own in (edges, across))
-    return join(first, second.swapaxes(1, 2))
-
-
 class Tables(NamedTuple):
     """A table for each member. Arrays run over the members first."""
 
@@ -101,7 +104,7 @@ class Tables(NamedTuple):
     centres: Array  # then by unknown
     scales: Array
     outputs: Array  # the log density and the multipliers' log rates, each by two unknowns' nodes
-    errors: Array  # by cell: a bound, or 0 if it is within the tolerance
+    errors: Array  # by cell: a bound, which is 0 if it is within the tolerance
 
     def take(self, members: Array) -> Tables:
         axis, *arrays = self
@@ -139,8 +142,9 @@ class Density(NamedTuple):
         errors = errors.reshape(count, -1, *errors.shape[1:])
         # The log of a gamma variable has a standard deviation of about 1 / sqrt(shape).
         errors[:, 1:] *= np.sqrt(np.maximum(objective.shapes.T[self.samples], 1))[..., None, None]
-        errors = _CAUTION * errors.max(axis=1)
-        errors[errors < TOLERANCE] = 0.0
+        errors = errors.max(axis=1)
+        errors = np.where(_CAUTION * errors < TOLERANCE, 0.0, _CAUTION_IF_LARGE * errors)
+        errors[errors > _MOST_GAUGED] = np.inf
         centres, scales, errors = map(np.ascontiguousarray, (centres, scales, errors))
         return self._replace(tables=Tables(axis, centres, scales, outputs, errors))
 

@@ -25,7 +25,7 @@ from lifetest.studies.methods.bayesian import CHAINS, LEAST_TUNING, tuning_for
 
 # The candidates of all the samples that are worked on together. Their arrays should stay in the
 # cache; but chains that take each step together need many samples to share the step.
-_CACHE_SIZED, _MOST_IN_STEP = 70_000, 1_000_000
+_CACHE_SIZED, _MOST_IN_STEP = 220_000, 1_000_000
 _HOPELESS_ACCEPTANCE = 0.02
 
 

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from lifetest import _seam
 from lifetest._arguments import choice, whole
 from lifetest.errors import DataError, EstimationError
 from lifetest.families.family import FamilyArgument
@@ -160,12 +161,10 @@ class PosteriorEstimator(BayesianEstimator):
         algorithm = "direct" if self.algorithm == "quadrature" else self.algorithm
         left = set(range(batch.size))
         if together is not None:
-            from lifetest.studies.methods import batch_bayes  # this loads Numba
-
-            request = batch_bayes.Request(
+            request = _seam.batch_bayes.Request(
                 self.losses, self.interval, algorithm, self.proposal, self.draws
             )
-            left -= batch_bayes.fill_together(outcome, together, parts, request)
+            left -= _seam.batch_bayes.fill_together(outcome, together, parts, request)
         for i in sorted(left):
             posterior = None
             for part in parts:
