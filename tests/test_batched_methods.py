@@ -7,6 +7,7 @@ from scipy import stats
 
 import lifetest as lt
 from lifetest import _compat
+from lifetest.inference.weighted import fault_of
 from lifetest.samplers.batch_chains import mixing
 from lifetest.samplers.batch_proposals import _standard_draws
 from lifetest.studies.batches import Batch
@@ -221,6 +222,28 @@ def assert_same_replicates_warn(*both):
     """A batch marks only the parameter that lacks an estimate, and a single fit marks them all."""
     together, alone = ((own["status"] != "ok").groupby(own["replicate"]).any() for own in both)
     assert list(together) == list(alone)
+
+
+@pytest.mark.parametrize(
+    ("family", "truth", "priors"),
+    [
+        (lt.shifted("exponential"), {"lam": 1, "threshold": 2}, None),
+        ("weibull", {"k": 2, "scale": 3}, {"k": lt.priors.Uniform(1, 4)}),
+        ("weibull", {"k": 2, "scale": 3}, {"B10": lt.priors.between(0.3, 3)}),
+    ],
+    ids=["threshold", "bounds", "quantile"],
+)
+def test_priors_that_cannot_be_stacked_get_single_fits(family, truth, priors):
+    results = replicates((family, truth, lt.plans.TypeII(30, 20)), Bayes(priors), 3)
+    alone = lt.Model(results.sample("plan", 2), family, priors=priors).integrate().estimate()
+    np.testing.assert_allclose(results.replicates().query("replicate == 2")["estimate"], alone)
+
+
+def test_one_draw_that_decides_an_intervals_end_is_a_fault():
+    weights = np.random.default_rng(1).gamma(5, size=20_000)
+    assert not fault_of(weights / weights.sum(), lambda: 0.3)
+    weights[0] = 0.026 * weights.sum()
+    assert "one has 2.5% of the weight" in fault_of(weights / weights.sum(), lambda: 0.3)
 
 
 def test_a_batch_warns_where_default_priors_decide(monkeypatch):

@@ -1,6 +1,7 @@
 """A posterior held as draws with importance weights."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,25 @@ from lifetest.inference.problem import Problem
 from lifetest.inference.summaries import resample
 from lifetest.samplers.proposals import effective_size, normalised
 
-LEAST_EFFECTIVE_SIZE = 100
-MOST_PARETO_K = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry (2024)
+_LEAST_EFFECTIVE_SIZE = 100
+# A draw with half the tail of a 95% interval can put its end anywhere, if it stands out too.
+_MOST_WEIGHT, _OUTLYING = 0.0125, 20  # the second is a multiple of the mean weight
+_MOST_PARETO_K = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 _EQUAL_WEIGHTS = 1e-9  # log weights within this range differ by rounding alone
+
+
+def fault_of(weights: Array, pareto_k: Callable[[], float]) -> str:
+    """Says so if a few draws hold too much of the weight, which sums to 1."""
+    count, size, heaviest = len(weights), effective_size(weights), weights.max()
+    has_outlier = heaviest > max(_MOST_WEIGHT, _OUTLYING / count)
+    # Weights that are nearly all alike can still show a steep tail, which then does no harm.
+    is_uneven = size <= count / 2
+    if size < _LEAST_EFFECTIVE_SIZE or has_outlier or (is_uneven and pareto_k() > _MOST_PARETO_K):
+        outlier = f", and one has {heaviest:.1%} of the weight" * bool(has_outlier)
+        return (
+            f"The importance weights have collapsed: {count:,} draws are worth {size:.3g}{outlier}"
+        )
+    return ""
 
 
 class WeightedDraws(Draws):
@@ -46,18 +63,11 @@ class WeightedDraws(Draws):
 
     def check_weights(self) -> None:
         """Warns if a few draws hold most of the weight."""
-        count, size = self.count, self.effective_size
-        # Weights that are nearly all alike can still show a steep tail, which then does no harm.
-        if size >= LEAST_EFFECTIVE_SIZE and size > count / 2:
-            return
-        tail_shape = 0.0 if self.pareto_k is None else self.pareto_k
-        if size >= LEAST_EFFECTIVE_SIZE and tail_shape <= MOST_PARETO_K:
-            return
-        self.note(
-            f"The importance weights have collapsed: {count:,} draws are worth {size:.3g} (Pareto "
-            f"k = {tail_shape:.2f}). Do not use this result. Use proposal='tuned' with "
-            "thousands of draws, model.integrate() or model.sample()."
-        )
+        if fault := fault_of(self.weights, lambda: self.pareto_k or 0.0):
+            self.note(
+                f"{fault} (Pareto k = {self.pareto_k or 0.0:.2f}). Do not use this result. Use "
+                "proposal='tuned' with thousands of draws, model.integrate() or model.sample()."
+            )
 
     def places_for_arviz(self) -> Array:
         # Repeats stay side by side, so that ArviZ's effective sample size is not flattered.

@@ -6,6 +6,7 @@ luck. So there the mixture is laid along the ridge itself, which Newton's method
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -69,16 +70,10 @@ def misses_a_tail(target: Target, samples: Array, proposals: Sequence[Proposal])
     """
     misses = np.zeros(len(samples), dtype=bool)
     for held in range(target.size if target.size <= _MOST_UNKNOWNS else 0):
-        spread = np.linalg.norm(target.root[samples, held], axis=1)[:, None]
-        values = target.mode.point[held, samples, None] + spread * np.sinh(_PROBES)
-        ridge = find_ridge(target, held, samples, values)
-        points = np.insert(np.moveaxis(ridge.modes, 2, 0), held, values, axis=0)
+        points, _, heights, marginals = _follow(target, held, samples, _PROBES)
         with np.errstate(all="ignore"):
-            heights = target.objective.value(points, samples)
-            offered = [own.log_density(points[:, k]) for k, own in enumerate(proposals)]
-            weights = heights - offered
-            masses = heights + ridge.log_volumes + np.log(np.cosh(_PROBES))
-            masses = np.where(ridge.has_mass & np.isfinite(masses), masses, -np.inf)
+            weights = heights - [own.log_density(points[:, k]) for k, own in enumerate(proposals)]
+            masses = marginals + np.log(np.cosh(_PROBES))
             has_mass = special.softmax(masses, axis=1) > _LEAST_MASS
             usual = np.take_along_axis(weights, masses.argmax(axis=1, keepdims=True), axis=1)
             misses |= (has_mass & (weights - usual > np.log(_MOST_WEIGHT))).any(axis=1)
@@ -92,26 +87,37 @@ def _efficiency(target: Target, proposal: StudentMixture, rng: np.random.Generat
     return effective_size(normalised(log_weights)) / _TRIAL_DRAWS
 
 
-def _follow(target: Target, held: int, reach: Array) -> tuple[Array, Array, Array]:
-    """By node: the point on the ridge, the root of the other unknowns' covariance there, and the
-    log of the held one's marginal density by Laplace's method."""
-    values = target.mode.point[held, 0] + np.linalg.norm(target.root[0, held]) * np.sinh(reach)
-    modes, roots, has_mass = (
-        own[0] for own in find_ridge(target, held, np.zeros(1, int), values[None])
-    )
-    points = np.insert(modes, held, values, axis=1)
+class _OnRidge(NamedTuple):
+    """Arrays run over samples and then nodes; the points run over the unknowns first."""
+
+    points: Array
+    roots: Array  # of the other unknowns' covariance
+    heights: Array  # the log density
+    marginals: Array  # the log of the held unknown's marginal density, by Laplace's method
+
+
+def _follow(target: Target, held: int, samples: Array, reach: Array) -> _OnRidge:
+    """The ridge where the unknown `held` is sinh(reach) standard deviations from its mode."""
+    spread = np.linalg.norm(target.root[samples, held], axis=1)[:, None]
+    values = target.mode.point[held, samples, None] + spread * np.sinh(reach)
+    ridge = find_ridge(target, held, samples, values)
+    points = np.insert(np.moveaxis(ridge.modes, 2, 0), held, values, axis=0)
     with np.errstate(all="ignore"):
-        heights = target.objective.value(points.T) + np.linalg.slogdet(roots)[1]
-    return points, roots, np.where(has_mass & np.isfinite(heights), heights, -np.inf)
+        heights = target.objective.value(points, samples)
+        marginals = heights + ridge.log_volumes
+    marginals = np.where(ridge.has_mass & np.isfinite(marginals), marginals, -np.inf)
+    return _OnRidge(points, ridge.roots, heights, marginals)
 
 
 def _along_ridge(target: Target, held: int) -> StudentMixture | None:
     """A chain of Student's t distributions, at successive values of the unknown `held`."""
-    heights = _follow(target, held, _REACH)[2]
+    lone = np.zeros(1, int)
+    heights = _follow(target, held, lone, _REACH).marginals[0]
     low, high = _REACH[heights >= heights.max() - _DEPTH][[0, -1]]
     step, side = _REACH[1] - _REACH[0], np.linspace(0, 1, _PARTS // 2 + 1)
     reach = np.append((min(low, 0) - step) * side[:0:-1], (max(high, 0) + step) * side)
-    points, roots, heights = _follow(target, held, reach)
+    ridge = _follow(target, held, lone, reach)
+    points, roots, heights = ridge.points[:, 0].T, ridge.roots[0], ridge.marginals[0]
     found = np.isfinite(heights)
     if found.sum() < _PARTS // 4:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from lifetest._arguments import Array
 from lifetest.errors import EstimationError
 from lifetest.inference.posterior_checks import ENOUGH_DRAWS, MOST_R_HAT
 from lifetest.inference.problem import unresolved
-from lifetest.inference.weighted import LEAST_EFFECTIVE_SIZE, MOST_PARETO_K
+from lifetest.inference.weighted import fault_of
 from lifetest.samplers import batch_chains, batch_proposals
 from lifetest.samplers.batch_proposals import Members
 from lifetest.samplers.block_chains import PAPER_EFFORT, TUNED_EFFORT
@@ -125,13 +126,8 @@ def _by_weights(batch: Batch, blocks: list[Members], kind: str, draws: int) -> S
     # A draw without weight may have any value, so it takes that of the heaviest.
     for k in np.flatnonzero(weights.min(axis=1) == 0):
         values[:, k, weights[k] == 0] = values[:, k, weights[k].argmax(), None]
-    faults = []
-    for own, size in zip(weights, (1 / np.vecdot(weights, weights)).tolist(), strict=True):
-        has_collapsed = size < LEAST_EFFECTIVE_SIZE or (
-            size <= draws / 2 and pareto_k(own) > MOST_PARETO_K
-        )
-        fault = f"The importance weights have collapsed: {draws:,} draws are worth {size:.3g}."
-        faults.append(fault * has_collapsed)
+    faults = [fault_of(own, functools.partial(pareto_k, own)) for own in weights]
+    faults = [fault and f"{fault}." for fault in faults]
     return Sampled(samples, values, weights, faults)
 
 

@@ -15,8 +15,9 @@ from lifetest._surface import core_of
 from lifetest.errors import EstimationError
 from lifetest.inference.posterior_checks import problem_warnings
 from lifetest.inference.problem import Problem
+from lifetest.likelihoods.thresholds import thresholds
 from lifetest.priors.by_sample import form_of, stacked
-from lifetest.priors.prior import Prior
+from lifetest.priors.prior import Prior, has_closed_form
 from lifetest.priors.stated import Stated
 from lifetest.samplers.grids import MOST_UNKNOWNS
 from lifetest.samplers.members import MemberQuadrature, has_several_modes
@@ -51,7 +52,8 @@ class BatchPosterior:
 
 def under_defaults(batch: Batch, given: Mapping[str, object] | None) -> BatchPosterior | None:
     """None if the model needs more checks than its grids allow, or has no sample to batch."""
-    if batch.layout.regression is not None or batch.layout.labels.tied:
+    has_threshold = any(any(thresholds(own)) for own in batch.likelihoods)
+    if batch.layout.regression is not None or batch.layout.labels.tied or has_threshold:
         return None
     problems = _alike(batch, given)
     if not problems:
@@ -85,7 +87,11 @@ def _alike(batch: Batch, given: Mapping[str, object] | None) -> dict[int, Proble
     for i in range(batch.size):
         with contextlib.suppress(EstimationError):
             problem = core_of(batch.model(i, given))
-            is_plain = all(isinstance(own, Stated) and own.proper for own in problem.priors)
+            is_plain = all(map(_can_be_stacked, problem.priors))
             if is_plain and problem.layout.blocks == batch.layout.blocks:
                 by_form[tuple(map(form_of, problem.priors))][i] = problem
     return max(by_form.values(), key=len, default={})
+
+
+def _can_be_stacked(prior: Prior) -> bool:
+    return isinstance(prior, Stated) and has_closed_form(prior) and prior.proper
