@@ -13,7 +13,7 @@ import surpyval
 
 import lifetest as lt
 from benchmarks.harness import Row, race
-from benchmarks.samplers import CHAINS, DRAWS, by_nutpie, measured
+from benchmarks.samplers import CHAINS, DRAWS, by_nutpie, measured, paired
 
 
 def sample(n, covariates):
@@ -113,9 +113,10 @@ def posterior() -> Iterator[Row]:
 
     compiled = nutpie.compile_pymc_model(by_hand(frame))
     close = model_of(frame, **options).importance_sample(200_000, random_seed=1)
-    samplers = {"lifetest": ours, "nutpie": lambda seed: by_nutpie(compiled, seed)}
-    speed, _ = measured(samplers, close.summary().sort_index())
-    yield Row("regression's posterior, 100 rows", "nutpie on a Potential", *speed.values(), 3, "/s")
+    peers = {"nutpie": lambda seed: by_nutpie(compiled, seed)}
+    speeds, _ = measured({"lifetest": ours}, peers, close.summary().sort_index(), seconds=10)
+    rates = paired(speeds["lifetest"], speeds["nutpie"])
+    yield Row("regression's posterior, 100 rows", "nutpie on a Potential", *rates, 3, "/s")
 
 
 def run() -> Iterator[Row]:

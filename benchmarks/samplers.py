@@ -76,7 +76,7 @@ def speed_of(name, sampler, seed, exact):
     return table["ess_bulk"].min() / spent, diverged
 
 
-def measured(ours, peers, exact):
+def measured(ours, peers, exact, seconds=LEAST_SECONDS):
     """Each sampler's speed in each round, and its divergences in all of them.
 
     Ours take a fraction of a second, so they run before, between and after the pairs of peers.
@@ -84,7 +84,7 @@ def measured(ours, peers, exact):
     samplers, names = ours | peers, list(peers)
     turns = [*ours, *names[:2], *ours, *names[2:], *ours]
     speeds, divergences = {name: [] for name in samplers}, dict.fromkeys(samplers, 0)
-    rounds, end = 0, time.perf_counter() + LEAST_SECONDS
+    rounds, end = 0, time.perf_counter() + seconds
     while rounds < LEAST_ROUNDS or time.perf_counter() < end:
         found = {name: [] for name in samplers}
         for turn, name in enumerate(turns):
@@ -95,6 +95,11 @@ def measured(ours, peers, exact):
             speeds[name].append(np.median(own))
         rounds += 1
     return {name: np.array(own) for name, own in speeds.items()}, divergences
+
+
+def paired(ours, theirs):
+    """Two speeds whose ratio is the median of the rounds' own. The second is the peer's median."""
+    return np.median(theirs) * np.median(ours / theirs), np.median(theirs)
 
 
 def compared(case, name, family, priors, options) -> Iterator[Row]:
@@ -113,9 +118,7 @@ def compared(case, name, family, priors, options) -> Iterator[Row]:
     speeds, diverged = measured(samplers, peers, model.integrate().summary().sort_index())
 
     def rates(ours, theirs):
-        """The peer's median speed, after that times the median ratio."""
-        peer = np.median(speeds[theirs])
-        return peer * np.median(speeds[ours] / speeds[theirs]), peer
+        return paired(speeds[ours], speeds[theirs])
 
     nuts, pie = (
         max((f"{peer} on {f}" for f in forms), key=lambda name: np.median(speeds[name]))
