@@ -4,12 +4,16 @@ NUTS and nutpie run 4 chains of 1,000 tuning steps and 2,500 draws, on a hand-wr
 `model.to_pymc()`. The step methods and the direct sampler are held to the faster of the two.
 
 A machine's speed drifts, so all take turns in rounds, and a ratio is the median of the rounds' own.
+That leaves an error of a tenth, which is too much where the two forms are nearly as quick. There
+they run again, taking turns every few milliseconds.
 """
 
 import copy
 import gc
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import nutpie
@@ -21,6 +25,7 @@ from benchmarks.harness import Row
 
 DRAWS, CHAINS, TUNE = 2500, 4, 1000
 LEAST_ROUNDS, LEAST_SECONDS = 5, 90  # for each model
+CLOSE, CLOSE_ROUNDS = 1.5, 15  # two forms within this factor get so many rounds side by side
 Gamma = lt.priors.Gamma
 GOMPERTZ = {"alpha": Gamma(1, 2), "beta": Gamma(1, 2)}
 CASES = {
@@ -37,6 +42,30 @@ def by_pymc(model, seed, tune=TUNE, **options):
         nuts_sampler="pymc", compute_convergence_checks=False, **options,
     )  # fmt: skip
     return idata, idata.posterior.attrs["sampling_time"]
+
+
+def side_by_side(models, seed):
+    """Each model's speed under NUTS, in threads that share one interpreter by turns. Each is timed
+    by its own thread's clock, from its first draw to its last."""
+    compiling, start = threading.Lock(), threading.Barrier(len(models))
+
+    def speed(model):
+        times = []
+
+        def clock(**_):
+            if not times:
+                compiling.release()
+                start.wait()
+            times.append(time.thread_time())
+
+        compiling.acquire()  # PyTensor compiles in one thread at a time
+        idata, _ = by_pymc(model, seed, callback=clock)
+        return idata, times[-1] - times[0]
+
+    with ThreadPoolExecutor(len(models)) as pool:
+        runs = list(pool.map(speed, models))
+    tables = [lt.Posterior(idata).summary() for idata, _ in runs]
+    return [own["ess_bulk"].min() / spent for own, (_, spent) in zip(tables, runs, strict=True)]
 
 
 def by_steps(model, method, seed):
@@ -130,7 +159,11 @@ def compared(case, name, family, priors, options) -> Iterator[Row]:
     theirs, ours = (f"NUTS on {form}" for form in forms)
     runs = len(speeds[ours])
     labels = (f"{name} ({diverged[name]} divergences in {runs} runs)" for name in (ours, theirs))
-    yield Row(f"{case}: {next(labels)}", next(labels), *rates(ours, theirs), 0.9, "/s")
+    found = rates(ours, theirs)
+    if 1 / CLOSE < found[0] / found[1] < CLOSE:
+        rounds = [side_by_side([model.to_pymc(), plain], seed) for seed in range(CLOSE_ROUNDS)]
+        found = paired(*np.transpose(rounds))
+    yield Row(f"{case}: {next(labels)}", next(labels), *found, 0.9, "/s")
 
 
 def run() -> Iterator[Row]:
