@@ -5,7 +5,7 @@ NUTS and nutpie run 4 chains of 1,000 tuning steps and 2,500 draws, on a hand-wr
 
 A machine's speed drifts, so all take turns in rounds, and a ratio is the median of the rounds' own.
 That leaves an error of a tenth, which is too much where the two forms are nearly as quick. There
-they run again, taking turns every few milliseconds.
+they run again, taking turns every few hundred draws.
 """
 
 import copy
@@ -25,6 +25,7 @@ from benchmarks.harness import Row
 
 DRAWS, CHAINS, TUNE = 2500, 4, 1000
 LEAST_ROUNDS, LEAST_SECONDS = 5, 90  # for each model
+TURN = 250  # draws
 CLOSE, CLOSE_ROUNDS = 1.5, 15  # two forms within this factor get so many rounds side by side
 Gamma = lt.priors.Gamma
 GOMPERTZ = {"alpha": Gamma(1, 2), "beta": Gamma(1, 2)}
@@ -45,27 +46,33 @@ def by_pymc(model, seed, tune=TUNE, **options):
 
 
 def side_by_side(models, seed):
-    """Each model's speed under NUTS, in threads that share one interpreter by turns. Each is timed
-    by its own thread's clock, from its first draw to its last."""
-    compiling, start = threading.Lock(), threading.Barrier(len(models))
+    """The speeds of NUTS on two models, which hand the turn to each other every `TURN` draws.
 
-    def speed(model):
-        times = []
+    Only one thread runs at a time. Two that contend would both slow down, and seem more alike.
+    """
+    turns = [threading.Semaphore(1), threading.Semaphore(0)]
 
-        def clock(**_):
-            if not times:
-                compiling.release()
-                start.wait()
-            times.append(time.thread_time())
+    def run(i):
+        drawn, spent, began = 0, 0.0, 0.0
 
-        compiling.acquire()  # PyTensor compiles in one thread at a time
-        idata, _ = by_pymc(model, seed, callback=clock)
-        return idata, times[-1] - times[0]
+        def after_draw(**_):
+            nonlocal drawn, spent, began
+            if drawn % TURN == 0:
+                spent += time.perf_counter() - began if drawn else 0.0  # the first is compiling
+                turns[1 - i].release()
+                turns[i].acquire()
+                began = time.perf_counter()
+            drawn += 1
 
-    with ThreadPoolExecutor(len(models)) as pool:
-        runs = list(pool.map(speed, models))
-    tables = [lt.Posterior(idata).summary() for idata, _ in runs]
-    return [own["ess_bulk"].min() / spent for own, (_, spent) in zip(tables, runs, strict=True)]
+        turns[i].acquire()
+        try:
+            return by_pymc(models[i], seed, callback=after_draw)[0], spent
+        finally:
+            turns[1 - i].release(CHAINS * (TUNE + DRAWS))  # the other need never wait again
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(run, range(2)))
+    return [lt.Posterior(idata).summary()["ess_bulk"].min() / spent for idata, spent in runs]
 
 
 def by_steps(model, method, seed):
