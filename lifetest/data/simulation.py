@@ -11,8 +11,9 @@ import pandas as pd
 
 from lifetest._arguments import Array, Seed, generator
 from lifetest._surface import core_of
+from lifetest.covariates.building import regression_of
 from lifetest.covariates.conditions import conditions_from
-from lifetest.covariates.regression import Exposure, Regression, regression_of
+from lifetest.covariates.regression import Exposure, Regression
 from lifetest.covariates.stress import StepStress
 from lifetest.data import attaching, columns
 from lifetest.data.lifedata import LifeData, with_sample

@@ -10,7 +10,8 @@ import pandas as pd
 
 from lifetest._arguments import Array, number
 from lifetest._surface import core_of
-from lifetest.covariates.regression import Regression, regression_of
+from lifetest.covariates.building import regression_of
+from lifetest.covariates.regression import Regression
 from lifetest.data.columns import label, reject
 from lifetest.data.lifedata import LifeData, with_sample
 from lifetest.data.records import Records
