@@ -11,7 +11,7 @@ from lifetest.inference.problem import Problem
 from lifetest.inference.weighted import WeightedDraws
 from lifetest.samplers.block_chains import run_chains
 from lifetest.samplers.block_proposals import importance_draws
-from lifetest.samplers.direct import draw_directly
+from lifetest.samplers.direct import draw_under_grids
 from lifetest.samplers.economical import run_economically, share_worth
 from lifetest.samplers.modes import across_modes
 from lifetest.samplers.staircase import draw_on_staircase
@@ -37,7 +37,7 @@ def directly(problem: Problem, length: RunLength, rng: np.random.Generator) -> D
     count, free = length.chains * length.draws, []
     for i, target in enumerate(problem.targets):
         own = draw_on_staircase(target, count, rng)
-        free.append(draw_directly(problem.quadratures[i], count, rng) if own is None else own)
+        free.append(draw_under_grids(problem.quadratures[i], count, rng) if own is None else own)
     draws = Draws(problem, "direct", problem.gather(free).reshape(-1, length.chains, length.draws))
     # Independent draws have nothing to converge, so their number is all there is to check.
     if count < ENOUGH_DRAWS:

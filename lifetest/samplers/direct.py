@@ -75,11 +75,15 @@ def _joined(first: Array, second: Array) -> Array:
 
 def draw_directly(quadrature: Quadrature, count: int, rng: np.random.Generator) -> Array:
     """`count` draws of the block's free values, by parameter and draw."""
+    draws = draw_on_staircase(quadrature.target, count, rng)
+    return draw_under_grids(quadrature, count, rng) if draws is None else draws
+
+
+def draw_under_grids(quadrature: Quadrature, count: int, rng: np.random.Generator) -> Array:
+    """The same, for a posterior that no staircase fits."""
     target = quadrature.target
     if not target.size:
         return target.complete(np.empty((0, count)), rng)
-    if (on_staircase := draw_on_staircase(target, count, rng)) is not None:
-        return on_staircase
     grids = quadrature.grids()
     if len(target.pieces) == 1:
         return _from_one_mode(target, grids, count, rng)
