@@ -109,7 +109,10 @@ def by_nuts(
         for target in targets
         for i in target.objective.unknowns
     ]
-    if not_conjugate and not (request.needs_parameters or hierarchy) and problem.has_closed_form:
+    # The kernels lay out an integral's nodes in a way that only NumPy can sum.
+    has_integrals = any(target.objective.structure.has_integrals for target in targets)
+    needs_full_model = request.needs_parameters or hierarchy or has_integrals
+    if not_conjugate and problem.has_closed_form and not needs_full_model:
         white = whitening(targets, range(len(names))).take(not_conjugate)
         pymc_model = _seam.nuts.collapsed_model(targets, white)
         idata = _run(pymc_model, settings)

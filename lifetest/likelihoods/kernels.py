@@ -84,6 +84,11 @@ class Structure(NamedTuple):
         return any(effect.spreads for own in self.effects for effect in own)
 
     @property
+    def has_integrals(self) -> bool:
+        """Whether causes compete within an inspection interval."""
+        return any(own.kind.is_integral for own in self.sums)
+
+    @property
     def by_density(self) -> list[int]:
         """The components whose failures count by their density, which spares their H."""
         plain = () if self.effects else self.components
