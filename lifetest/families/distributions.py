@@ -14,12 +14,21 @@ from lifetest.families.random_variables import (
     class_name,
     cumulative_hazard,
     formula,
+    hazards,
     log_hazard,
 )
 from lifetest.families.spec import BUILT_IN, FamilySpec
 from lifetest.symbolic.tensors import as_double
 
-__all__ = ["LifetimeRV", "checked", "cumulative_hazard", "distribution_of", "formula", "log_hazard"]
+__all__ = [
+    "LifetimeRV",
+    "checked",
+    "cumulative_hazard",
+    "distribution_of",
+    "formula",
+    "hazards",
+    "log_hazard",
+]
 
 _CLASS_DOC = """The {family} lifetime distribution, on t >= 0.
 

@@ -13,9 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.logprob.transforms import Transform
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
@@ -26,7 +24,7 @@ from lifetest.errors import DataError
 from lifetest.families.lifetime import LOG_TIME_RANGE, FamilyRisk, Lifetime
 from lifetest.families.ranges import Range
 from lifetest.families.spec import FamilySpec
-from lifetest.symbolic.tensors import as_double, log1mexp, to_tensor
+from lifetest.symbolic.tensors import Solver, as_double, log1mexp, to_tensor, with_own_gradient
 
 Values: TypeAlias = Sequence[TensorVariable]  # a family's parameters, in its order
 
@@ -75,6 +73,12 @@ def formula(
     return to_tensor(family.formulas[which], dict(zip(family.inputs, (x, *values), strict=True)))
 
 
+def hazards(family: FamilySpec, t: TensorVariable, values: Values) -> list[TensorVariable]:
+    """log h and H, with no guards. Together they need one sum over the rows in the gradient."""
+    formulas = [family.formulas[which] for which in ("log_hazard", "cumulative_hazard")]
+    return with_own_gradient(formulas, dict(zip(family.inputs, (t, *values), strict=True)))
+
+
 def checked(family: FamilySpec, result: TensorVariable, values: Values) -> TensorVariable:
     """`result`, or PyMC's usual response to parameters out of range."""
     ranges = list(zip(family.names, family.ranges, values, strict=True))
@@ -101,18 +105,18 @@ def log_hazard(family: FamilySpec, t: TensorVariable, values: Values) -> TensorV
     if family.fails_at_zero:
         return formula(family, "log_hazard", pt.switch(pt.eq(t, 0), t, _inside(t)), values)
     # Near 0 the hazard behaves as a power of t, so it settles, vanishes or grows without bound.
-    near = formula(family, "log_hazard", as_double(_NEAR_ZERO), values)
-    nearer = formula(family, "log_hazard", as_double(_NEARER_ZERO), values)
+    near, _ = hazards(family, as_double(_NEAR_ZERO), values)
+    nearer, _ = hazards(family, as_double(_NEARER_ZERO), values)
     settles = pt.abs(nearer - near) < 1e-9
     limit = pt.switch(settles, nearer, pt.switch(nearer > near, np.inf, -np.inf))
     inside = formula(family, "log_hazard", _inside(t), values)
-    return pt.switch(pt.eq(t, 0), disconnected_grad(limit), inside)
+    return pt.switch(pt.eq(t, 0), limit, inside)
 
 
-class _SolvedInverse(Op):
+class _SolvedInverse(Solver):
     """`Lifetime.inverse` as an operation, so that quantiles and draws share one solver.
 
-    Its inputs are the level and the parameters, all of one shape. It has no gradient.
+    Its inputs are the level and the parameters, all of one shape.
     """
 
     __props__ = ("family",)
@@ -135,13 +139,11 @@ def inverse(family: FamilySpec, level: TensorVariable, values: Values) -> Tensor
     """The time at which H reaches `level`; infinite if it never does."""
     if "inverse" in family.formulas:
         return _stated_inverse(family, level, values)
-    fixed = pt.broadcast_arrays(*(as_double(x) for x in (level, *values)))
-    root = _SolvedInverse(family)(*map(disconnected_grad, fixed))
-    # One Newton step from the root leaves its value, and supplies the implicit gradient.
-    is_inside, t = (root > 0) & (root < np.inf), disconnected_grad(_inside(root))
+    root = _SolvedInverse(family)(*pt.broadcast_arrays(*map(as_double, (level, *values))))
+    is_inside, t = (root > 0) & (root < np.inf), _inside(root)
     miss = formula(family, "cumulative_hazard", t, values) - pt.switch(is_inside, level, 0.0)
     step = miss * pt.exp(-formula(family, "log_hazard", t, values))
-    return pt.switch(is_inside, t - step, disconnected_grad(root))
+    return pt.switch(is_inside, t - step, root)
 
 
 def _stated_inverse(family: FamilySpec, level: TensorVariable, values: Values) -> TensorVariable:

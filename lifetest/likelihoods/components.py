@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -39,7 +39,7 @@ class Source:
     def hazards(
         self, t: TensorVariable, inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
-        """Tensors of log h and H."""
+        """Tensors of log h and H. The times may have further leading axes."""
         raise NotImplementedError
 
     def risks(self, values: Sequence[Array]) -> list[Risk]:
@@ -69,10 +69,7 @@ class FamilySource(Source):
         self, t: TensorVariable, inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
         if self.positive:
-            log_hazard, total = (
-                distributions.formula(self.family, which, t, inputs)
-                for which in ("log_hazard", "cumulative_hazard")
-            )
+            log_hazard, total = distributions.hazards(self.family, t, inputs)
         else:
             log_hazard = distributions.log_hazard(self.family, t, inputs)
             total = distributions.cumulative_hazard(self.family, t, inputs)
@@ -103,11 +100,11 @@ class GraphSource(Source):
     def hazards(
         self, t: TensorVariable, inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
-        swaps = {
-            self.time: self.time.type.filter_variable(t),
-            **dict(zip(self.placeholders, inputs, strict=True)),
-        }
-        log_hazard, total = graph_replace(self.outputs, swaps, strict=False)
+        is_matrix = t.ndim == self.time.ndim
+        time = self.time.type.filter_variable(t) if is_matrix else self.time.type()
+        swaps = {self.time: time, **dict(zip(self.placeholders, inputs, strict=True))}
+        found = graph_replace(self.outputs, swaps, strict=False)
+        log_hazard, total = found if is_matrix else vectorize_graph(found, {time: t})
         return log_hazard, total
 
     @functools.cached_property

@@ -136,10 +136,13 @@ class ObservedTest:
         def curves(times: TensorVariable) -> dict[str, TensorVariable]:
             one_for_all = len(self.sources) == 1
             found = [
-                source.hazards(times if one_for_all else times[:, k : k + 1], own)
+                source.hazards(times if one_for_all else times[..., k : k + 1], own)
                 for k, (source, own) in enumerate(self.by_source(inputs))
             ]
-            log_hazard, total = (pt.concatenate(x, axis=1) for x in zip(*found, strict=True))
+            # A constant hazard has no axis of rows until it is broadcast.
+            log_hazard, total = (
+                pt.concatenate(pt.broadcast_arrays(*x), axis=-1) for x in zip(*found, strict=True)
+            )
             return {"log_hazard": log_hazard, "cumulative_hazard": total}
 
         return row_logp(value, self.columns, self.sample.labels, curves)

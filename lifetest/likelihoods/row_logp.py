@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from lifetest._arguments import Array
@@ -42,7 +41,9 @@ def row_logp(
     }
     terms = terms_of(labels, list(times))
     if any(term.kind.is_integral for term in terms):
-        at[_NODES] = _at_nodes(curves, times["lower"], times["time"])
+        # The nodes within each row's interval run along a new first axis.
+        lower, width = times["lower"], times["time"] - times["lower"]
+        at[_NODES] = curves(lower + width * POSITIONS[:, None, None])
     cause = np.arange(len(labels.components)) % labels.n_causes
 
     def summand(term: Term, code: Array | int, pick: Callable[[int], slice]) -> TensorVariable:
@@ -77,16 +78,6 @@ def row_logp(
             several = summand(term, term.code, in_each_group.__getitem__)
             logp = _impossible_if_nan(logp + several.sum(axis=1))
     return logp
-
-
-def _at_nodes(
-    curves: Curves, lower: TensorVariable, upper: TensorVariable
-) -> Mapping[str, TensorVariable]:
-    """The curves within each row's interval, with the nodes along a new first axis."""
-    time = upper.type()
-    found = curves(time)
-    nodes = lower + (upper - lower) * POSITIONS[:, None, None]
-    return dict(zip(found, vectorize_graph(list(found.values()), {time: nodes}), strict=True))
 
 
 def _rows_by_component(

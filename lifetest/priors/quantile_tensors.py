@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from lifetest._arguments import Array
@@ -14,11 +12,11 @@ from lifetest.priors.quantiles import Quantile
 from lifetest.symbolic.calculus import derivative
 from lifetest.symbolic.graph import ZERO, Node, as_node, substitute, symbol
 from lifetest.symbolic.operations import log
-from lifetest.symbolic.tensors import as_double, to_tensor
+from lifetest.symbolic.tensors import Solver, as_double, to_tensor
 
 
-class _Solve(Op):
-    """`Quantile.solve`, from the quantile and the other parameters. It runs in NumPy."""
+class _Solve(Solver):
+    """`Quantile.solve`, from the quantile and the other parameters."""
 
     __props__ = ("quantile",)
 
@@ -56,5 +54,5 @@ def parameter_from(
     else:
         # A Newton step from the root moves nothing, but has the root's own first derivatives.
         solved = free - excess / derivative(excess, free)
-        known[free] = _Solve(quantile)(*map(disconnected_grad, known.values()))
+        known[free] = _Solve(quantile)(*known.values())
     return to_tensor(quantile.range.formula(solved), known)

@@ -101,6 +101,10 @@ class Node:
         """A symbol's name."""
         return self.value[0]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy, in this process or another, is again the one node of its kind."""
+        return _intern, (self.op, self.args, self.value)
+
     def __add__(self, other: Operand) -> Node:
         return apply("add", self, other)
 

@@ -103,8 +103,8 @@ where: Operation = register(
     ),
     traced_as="where",
 )
-#: `where`, for sides that may be NaN or infinite where they are not taken. `tensors` keeps
-#: PyTensor's gradient out of them there, at the cost of a larger graph.
+#: `where`, for sides that may be NaN or infinite where they are not taken. PyTensor's gradient
+#: would pass through them, so `tensors` gives a formula with a branch our own derivatives.
 branch: Operation = register(
     Operation(
         "branch",

@@ -1,6 +1,8 @@
 """Formulas as PyTensor graphs."""
 
+import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -8,17 +10,19 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.gradient import disconnected_grad
+from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor import TensorLike, TensorType, TensorVariable
 
 from lifetest._arguments import Array
 from lifetest.symbolic import operations
 from lifetest.symbolic.calculus import derivative
-from lifetest.symbolic.graph import OPERATIONS, Node, apply, symbol, symbols_in
+from lifetest.symbolic.graph import OPERATIONS, ZERO, Node, apply, in_order, symbol, symbols_in
 
 Tensors: TypeAlias = Sequence[TensorVariable]
+Inputs: TypeAlias = Mapping[Node, TensorVariable]  # a tensor for each symbol
 
 _NUMBERS = itertools.count()  # nutpie tells shared variables apart by name
 
@@ -41,6 +45,17 @@ def held(values: ArrayLike, *, rows: bool = False) -> TensorVariable:
 def log1mexp(x: TensorVariable) -> TensorVariable:
     """log(1 - exp(x)), for x < 0."""
     return _operation(operations.log1mexp.name, x)
+
+
+class Solver(Op):
+    """A root that is found in NumPy, and is a constant to the gradient. A Newton step from it moves
+    nothing, and supplies the implicit gradient.
+
+    `disconnected_grad` would not do: PyMC simplifies it away before it differentiates.
+    """
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False] for _ in node.inputs]
 
 
 class _InNumPy(Op):
@@ -82,24 +97,92 @@ def _operation(op: str, *args: TensorVariable | float) -> TensorVariable:
     return tensor_form(pt, *(as_double(arg) if isinstance(arg, float) else arg for arg in args))
 
 
-def to_tensor(formula: Node, inputs: Mapping[Node, TensorVariable]) -> TensorVariable:
+def _step_by_step(formulas: Sequence[Node], inputs: Inputs) -> list[TensorVariable]:
     found: dict[Node, TensorVariable | float] = dict(inputs)
-
-    def side(node: Node, is_taken: TensorVariable) -> TensorVariable:
-        """A side of a branch, from inputs that take no gradient where it is not taken."""
-        used = {own: as_double(inputs[own]) for own in symbols_in([node])}
-        guarded = {own: pt.switch(is_taken, x, disconnected_grad(x)) for own, x in used.items()}
-        return to_tensor(node, guarded)
-
-    def visit(node: Node) -> TensorVariable | float:
+    for node in in_order(formulas):
         if node.op == "constant":
-            return node.value
-        if node not in found and node.op == "branch":
-            condition, then, otherwise = node.args
-            holds = pt.neq(visit(condition), 0)
-            found[node] = pt.switch(holds, side(then, holds), side(otherwise, ~holds))
-        elif node not in found:
-            found[node] = _operation(node.op, *map(visit, node.args))
-        return found[node]
+            found[node] = node.value
+        elif node.op != "symbol":
+            found[node] = _operation(node.op, *(found[arg] for arg in node.args))
+    return [as_double(found[formula]) for formula in formulas]
 
-    return as_double(visit(formula))
+
+def to_tensor(formula: Node, inputs: Inputs) -> TensorVariable:
+    """PyTensor differentiates it, unless a `branch` would put NaN into that gradient."""
+    has_branch = any(node.op == "branch" for node in in_order([formula]))
+    return (with_own_gradient if has_branch else _step_by_step)([formula], inputs)[0]
+
+
+def with_own_gradient(formulas: Sequence[Node], inputs: Inputs) -> list[TensorVariable]:
+    """The formulas as tensors whose derivatives, of every order, are those of `calculus`.
+
+    PyTensor would differentiate each step, series and unused sides included, and sum over the rows
+    once for every use of a parameter. A formula may sum over the rows only if its unknowns are
+    scalars.
+    """
+    symbols = symbols_in(formulas)
+    if not symbols:
+        return _step_by_step(formulas, inputs)
+    tensors = [as_double(inputs[own]) for own in symbols]
+    types = tuple(own.type for own in tensors)
+    return _as_one_operation(tuple(formulas), types)(*tensors, return_list=True)
+
+
+class _Formulas(OpFromGraph):
+    """Its inputs are the formulas' symbols. It is inlined after the gradient has been taken."""
+
+    formulas: Sequence[Node]
+
+    # OpFromGraph also takes a gradient as an argument, but PyTensor 2 does not tell that one which
+    # of the outputs were used.
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
+        tensors = dict(zip(symbols_in(self.formulas), inputs, strict=True))
+        pairs = zip(self.formulas, cotangents, strict=True)
+        used = [pair for pair in pairs if not isinstance(pair[1].type, DisconnectedType)]
+        return [_gradient(used, own, tensors) for own in tensors]
+
+    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
+        L_op = pullback
+
+
+@functools.lru_cache(maxsize=1024)
+def _as_one_operation(formulas: Sequence[Node], types: Sequence[TensorType]) -> _Formulas:
+    inputs = [kind() for kind in types]
+    operation = _Formulas(
+        inputs,
+        _step_by_step(formulas, dict(zip(symbols_in(formulas), inputs, strict=True))),
+        inline=True,
+        connection_pattern=[[True] * len(formulas) for _ in inputs],
+        name="lifetest_formulas",
+    )
+    operation.formulas = formulas
+    return operation
+
+
+def _gradient(
+    outputs: Sequence[tuple[Node, TensorVariable]], by: Node, inputs: Inputs
+) -> TensorVariable:
+    """From each formula and its cotangent, the gradient by one of the `inputs`."""
+    terms = [(derivative(formula, by), cotangent) for formula, cotangent in outputs]
+    terms = [(slope, cotangent) for slope, cotangent in terms if slope is not ZERO]
+    slopes = with_own_gradient([slope for slope, _ in terms], inputs)
+    # Only terms of one shape may share a sum: a constant hazard has no axis of rows, for one.
+    by_shape = defaultdict(list)
+    for slope, (_, cotangent) in zip(slopes, terms, strict=True):
+        # On a row that does not count, the slope may be NaN or infinite. A finite one must stay,
+        # since PyTensor's forward derivatives start from cotangents of 0.
+        is_harmless = pt.neq(cotangent, 0) | (pt.abs(slope) < np.inf)
+        product = cotangent * pt.switch(is_harmless, slope, 0.0)
+        by_shape[product.type.broadcastable].append(product)
+    sums = [_unbroadcast(pt.add(*alike), inputs[by]) for alike in by_shape.values()]
+    return pt.add(*sums) if sums else pt.zeros_like(inputs[by])
+
+
+def _unbroadcast(x: TensorVariable, like: TensorVariable) -> TensorVariable:
+    """Sums `x` over the axes along which `like` was broadcast to it."""
+    added = x.ndim - like.ndim
+    is_single = (True,) * added + like.type.broadcastable
+    axes = [axis for axis in range(x.ndim) if is_single[axis]]
+    return x.sum(axis=axes, keepdims=True).squeeze(tuple(range(added))) if axes else x
