@@ -142,3 +142,39 @@ def test_numbered_levels_are_compared(oven):
     text = said(lt.Model(data, "exponential", life="C(`Load (kN)`)"))
     (ratio,) = numbers(r"longer for Load \(kN\) 1: .* 1 is ([\d.]+) times", text)
     assert ratio == pytest.approx(oven[0] / oven[1], rel=0.03)
+
+
+def test_a_prior_that_overrules_the_data_is_not_blamed_on_the_family():
+    def with_b10_between(low, high):
+        priors = {"B10": lt.priors.between(low, high)}
+        return said(lt.Model(lt.datasets.load("bearings"), "weibull", priors=priors), tested=True)
+
+    text = with_b10_between(50, 55)
+    assert "disagree with the data, which alone put the B10 life at 28.1 (18.1 to 43.6)" in text
+    assert "choice of family" not in text
+    assert "disagree" not in with_b10_between(20, 40)
+
+
+def test_failures_logged_at_readouts_are_warned_of_without_a_report(run):
+    hours = np.ceil(np.random.default_rng(1).weibull(2, 40) * 4) * 500
+    pd.DataFrame({"time": hours}).to_csv("exact.csv", index=False)
+    pd.DataFrame({"lower": hours - 500, "upper": hours}).to_csv("found.csv", index=False)
+    assert (
+        "Warning: The failure times go in steps of 500" in run("fit exact.csv --family weibull").out
+    )
+    assert "Warning" not in run("fit found.csv --family weibull").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_warned"),
+    [
+        ("--prior B10=between:1e3,1e5", True),
+        ("--prior scale=between:1e3,1e5", True),
+        ("--prior B10=between:1e3,1e5 --reference celsius=40", False),
+        ("--prior k=between:1,3", False),
+    ],
+)
+def test_a_prior_on_a_life_says_which_condition_it_describes(run, flags, is_warned):
+    model = "--family weibull --life 'arrhenius(celsius)' --at celsius=40 --seed 1"
+    warnings = strict(run(f"fit simulated-ovens {model} {flags} --json").out)["warnings"]
+    assert any("describes units at celsius = 100," in text for text in warnings) == is_warned

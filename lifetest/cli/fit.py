@@ -10,7 +10,7 @@ from lifetest._surface import core_of
 from lifetest.cli import covariates, modelling, options
 from lifetest.cli.analysis import analyse
 from lifetest.cli.output import aligned, collecting, paragraph, say, say_json, tell
-from lifetest.reports import lives, page
+from lifetest.reports import cautions, lives, page
 from lifetest.reports.analysis import INTERVAL_NAMES, Analysis
 from lifetest.reports.display import cell
 
@@ -81,6 +81,9 @@ def run(given: argparse.Namespace) -> None:
     with modelling.as_flags():
         analysis = analyse(model, level, draws, given.seed, given.interval)
     analysis.conditions, analysis.mission_time = conditions, mission
+    stated = covariates.regression_arguments(given, model.data)["reference"] or {}
+    analysis.warnings += cautions.of_coarse_times(model)
+    analysis.warnings += cautions.of_priors_at_the_reference(model, conditions, list(stated))
     with collecting(analysis.warnings):
         answers = lives.lives_of(analysis)
     if given.save is not None:

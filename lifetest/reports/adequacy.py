@@ -62,7 +62,11 @@ def adequacy_of(analysis: Analysis, lives: list[Life], seed: int | None) -> Adeq
         answers = {name: _b10(each, life.subject) for name, each in fits.items()}
         heading = f"{B10} ({unit})" if unit else B10
         table[": ".join(filter(None, [life.subject.name, heading]))] = list(answers.values())
-        _, lower, upper = life.posterior
+        # The rivals have no priors, so they must not be judged by bounds that the user's moved.
+        has_priors = bool(core_of(analysis.model).given)
+        if (bounds := life.mle if has_priors else life.posterior) is None:
+            continue
+        _, lower, upper = bounds
         apart = [
             f"{with_unit(figure(answers[name]), unit)} ({name})"
             for name in others
@@ -70,9 +74,10 @@ def adequacy_of(analysis: Analysis, lives: list[Life], seed: int | None) -> Adeq
         ]
         if apart:
             whose = f" for {life.subject.name}" if life.subject.name else ""
+            which = "likelihood's bounds" if has_priors else "bounds"
             doubts.append(
                 f"The choice of family decides the B10 life{whose}. Others that fit no worse put "
-                f"it outside the bounds, at {' or '.join(apart)}."
+                f"it outside the {which}, at {' or '.join(apart)}."
             )
     return Adequacy([f"{verdict} {ranking}"], doubts, table.rename_axis("family"))
 

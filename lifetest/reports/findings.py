@@ -13,7 +13,6 @@ from lifetest._surface import core_of
 from lifetest.data.columns import label
 from lifetest.errors import LifetestError
 from lifetest.estimators.parameter_sets import ParameterSets
-from lifetest.estimators.recording import detect_roundings
 from lifetest.inference.curves import CurveRequest
 from lifetest.reports.adequacy import Adequacy
 from lifetest.reports.analysis import Analysis
@@ -22,7 +21,6 @@ from lifetest.reports.units import chance, figure, with_unit
 
 DOUBTS = "What should I distrust?"
 _FEW_FAILURES = 10  # with fewer, the priors show in the bounds
-_COARSE_STEPS = 10  # a typical failure within so few steps of rounding is shifted by it
 _MOST_COMPARISONS = 6
 _LAST_FRACTION = 0.9  # failed, up to which the hazard's trend is judged
 _FIRST_SHARE = 0.05  # of that fraction, from which it is judged
@@ -49,7 +47,9 @@ def findings_of(analysis: Analysis, lives: list[Life], adequacy: Adequacy) -> li
         "Which lasts longer?": _comparisons(analysis, first),
         "How much do the conditions matter?": _accelerations(analysis, first),
         "Does the family fit?": iter(adequacy.sentences),
-        DOUBTS: itertools.chain(adequacy.doubts, _doubts(analysis, lives)),
+        DOUBTS: itertools.chain(
+            adequacy.doubts, _against_the_data(analysis, lives), _doubts(analysis, lives)
+        ),
     }
     found = [Finding(question, _gathered(answers)) for question, answers in questions.items()]
     return [own for own in found if own.answers]
@@ -259,10 +259,24 @@ def _accelerations(analysis: Analysis, subjects: list[Subject]) -> Iterator[str]
         yield f"Against {subject.name}, the median life is {', and '.join(parts)}."
 
 
+def _against_the_data(analysis: Analysis, lives: list[Life]) -> Iterator[str]:
+    """Where the user's priors put the B10 life outside the likelihood's own bounds."""
+    if not core_of(analysis.model).given:
+        return
+    for life in lives:
+        if life.quantity != B10 or life.mle is None or life.is_one_sided:
+            continue
+        if life.posterior[0] < life.mle[1] or life.posterior[0] > life.mle[2]:
+            yield _about(
+                life.subject,
+                f"the priors disagree with the data, which alone put the B10 life at "
+                f"{_time(analysis, life.mle[0])} {_bounds(life.mle)}.",
+            )
+
+
 def _doubts(analysis: Analysis, lives: list[Life]) -> Iterator[str]:
     data, problem = analysis.model.data, core_of(analysis.model)
     records, has_covariates = problem.sample.records, lives[0].subject.condition is not None
-    roundings = detect_roundings(records, len(data.groups or [None]))
     for code, group in enumerate(data.groups or [None]):
         failed, removed = records.of_group(code)
         whose, count = "" if group is None else f" in {group}", int(failed.sum())
@@ -273,16 +287,6 @@ def _doubts(analysis: Analysis, lives: list[Life]) -> Iterator[str]:
             )
         elif count < _FEW_FAILURES:
             yield f"Only {count} failed{whose}, so the priors and the family weigh on every figure."
-        step = own.step if (own := roundings[code]) else 0.0
-        if (
-            count >= _FEW_FAILURES
-            and 2 * failed[records.time <= _COARSE_STEPS * step].sum() > count
-        ):
-            yield (
-                f"The failure times{whose} go in steps of {figure(step)}, but are taken as exact. "
-                "If each is the end of a period, that overstates wear-out: give them as "
-                "intervals, or read a warranty chart with --layout warranty-intervals."
-            )
         longest = records.time[failed + removed > 0].max(initial=0.0)
         beyond = dict.fromkeys(
             "mission time" if life.quantity == RELIABILITY else life.quantity

@@ -1,0 +1,70 @@
+"""Ways in which a command may state another model than its user means. Each gives a warning."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from lifetest._surface import core_of
+from lifetest.covariates.regression import HAZARD
+from lifetest.estimators.recording import detect_roundings
+from lifetest.likelihoods.layout import Layout, ParameterRole
+from lifetest.models.model import Model
+from lifetest.reports.lives import in_words
+from lifetest.reports.units import figure
+
+_FEWEST_FAILURES = 10  # fewer can fall on a grid by chance
+_COARSE_STEPS = 10  # a typical failure within so few steps of rounding is shifted by it
+
+
+def of_coarse_times(model: Model) -> Iterator[str]:
+    """Failures that were found at readouts, but are recorded as if they happened then."""
+    records, groups = core_of(model).sample.records, model.data.groups or [None]
+    for code, rounding in enumerate(detect_roundings(records, len(groups))):
+        failed, _ = records.of_group(code)
+        if rounding is None or failed.sum() < _FEWEST_FAILURES:
+            continue
+        if 2 * failed[records.time <= _COARSE_STEPS * rounding.step].sum() > failed.sum():
+            whose = "" if groups[code] is None else f" in {groups[code]}"
+            yield (
+                f"The failure times{whose} go in steps of {figure(rounding.step)}, but are taken "
+                "as exact. If each is the end of a period, that overstates wear-out: give them as "
+                "intervals, or read a warranty chart with --layout warranty-intervals."
+            )
+
+
+def of_priors_at_the_reference(
+    model: Model, conditions: Sequence[Mapping[str, float | str]], stated: Sequence[str]
+) -> Iterator[str]:
+    """A prior on a life is easily meant for the condition of use. `stated` are the covariates whose
+    reference the user chose."""
+    problem = core_of(model)
+    layout = problem.layout
+    if layout.regression is None:
+        return
+    reference = layout.regression.reference
+    is_elsewhere = any(
+        name not in stated and value != reference[name]
+        for condition in conditions
+        for name, value in condition.items()
+    )
+    labels = list(problem.stated_priors)
+    affected = [labels[i] for i in problem.given if _changes_with_the_condition(layout, i)]
+    if is_elsewhere and affected:
+        yield (
+            f"The prior on {' and '.join(affected)} describes units at {in_words(reference)}, and "
+            "not at the condition of --at. If you meant it for another, state that with "
+            "--reference."
+        )
+
+
+def _changes_with_the_condition(layout: Layout, i: int) -> bool:
+    """A shape is the same under every stress, unless it has a formula of its own."""
+    parameter = layout.parameters[i]
+    if parameter.role is not ParameterRole.LIFETIME:
+        return False
+    family, targets = (
+        layout.families[parameter.components[0]],
+        {own.target for own in layout.predictors},
+    )
+    place = family.names.index(parameter.name)
+    is_a_shape = family.time_powers is not None and not family.time_powers[place]
+    multiplies_the_hazard = HAZARD in targets and place == family.multiplier
+    return not is_a_shape or multiplies_the_hazard or parameter.name in targets
