@@ -134,8 +134,9 @@ def _first_failures(
     if rows.has_inspections:
         raise DataError(
             "This test cannot be replayed, because the data do not show one inspection schedule "
-            "for all units. State it with data.with_plan(lt.plans.Inspection(...)), or use "
-            "Wald or profile intervals."
+            "for all units. If there was one, state it with "
+            "data.with_plan(lt.plans.Inspection(...)). Otherwise use Wald or profile intervals, "
+            "and check the fit with the probability plot."
         )
     limit = _follow_up(rows, strata, size, rng)
     finite_limit = np.minimum(limit, _LONGEST_TIME)
