@@ -77,6 +77,7 @@ def test_pytensor_values_and_derivatives(name, compiled):
     """Compiled, the graphs also pass PyTensor's rewrites, which can undo a careful formula."""
     import pytensor
     import pytensor.tensor as pt
+    from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
     from lifetest.families.distributions import formula
 
@@ -93,7 +94,8 @@ def test_pytensor_values_and_derivatives(name, compiled):
                     inputs[1 + entry[-1]],
                     disconnected_inputs="ignore",
                 )
-        mode = None if compiled else pytensor.compile.mode.Mode("py", None)
+        only_inlined = RewriteDatabaseQuery(include=["inline_ofg_expansion"])
+        mode = None if compiled else pytensor.compile.mode.Mode("py", only_inlined)
         with np.errstate(all="ignore"):
             found = pytensor.function(inputs, list(outputs.values()), mode=mode)(*points)
     for i, which in enumerate(exact):

@@ -103,6 +103,22 @@ def test_units_removed_before_the_support_begins(compiled):
     assert_follows(model, loglik, [1.5, 2.0], **({} if compiled else PLAIN))
 
 
+@pytest.mark.parametrize(
+    ("dist", "life"),
+    [
+        (pm.Weibull, lambda a, b: stats.weibull_min(a, 0, b)),
+        (pm.LogNormal, lambda a, b: stats.lognorm(b, 0, np.exp(a))),
+        (pm.Logistic, stats.logistic),  # some of its units have failed by time 0
+    ],
+)
+def test_a_unit_removed_at_time_zero_under_pymcs_own_distributions(dist, life):
+    data = lt.LifeData.right_censored([*TIMES, 0], [*FAILED, 0])
+    model = with_flat_priors(lambda v: dist.dist(v[0], v[1]), 2, data)
+    assert_follows(
+        model, lambda v: censored_loglik(life(*v)) + life(*v).logsf(0), [1.5, 2], **PLAIN
+    )
+
+
 def test_a_failure_at_time_zero_counts_in_it():
     data = lt.LifeData.right_censored([0, 2.0], [1, 1])
     model = with_flat_priors(lambda v: lt.Weibull.dist(1.0, v[0]), 1, data)

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions import transforms
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace, vectorize_graph
@@ -19,6 +20,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from lifetest._arguments import Array
 from lifetest._compat import call_random
+from lifetest._pymc_internals import default_transform
+from lifetest.data.records import Records
 from lifetest.errors import DataError
 from lifetest.families import distributions
 from lifetest.families.lifetime import FamilyRisk, Risk
@@ -26,6 +29,7 @@ from lifetest.families.spec import FamilySpec
 
 #: PyTensor's mode that runs a graph's operations in NumPy, one by one, and compiles nothing.
 IN_PYTHON = "FAST_COMPILE"
+_OF_POSITIVE_VALUES = (transforms.log, transforms.logodds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +100,19 @@ class GraphSource(Source):
     op: Op
     #: In terms of the placeholders. None for a distribution that is built from others.
     own_parameters: list[TensorVariable] | None
+    #: Whether some rows end at time 0, with nothing to tell: no unit failed then, and none could.
+    skips_zero: bool
 
     def hazards(
+        self, t: TensorVariable, inputs: Sequence[TensorVariable]
+    ) -> tuple[TensorVariable, TensorVariable]:
+        if not self.skips_zero:
+            return self._at(t, inputs)
+        # PyMC's distributions have a NaN gradient at 0, even where it is not used.
+        log_hazard, total = self._at(pt.switch(t > 0, t, t.max()), inputs)
+        return log_hazard, pt.switch(t > 0, total, 0.0)
+
+    def _at(
         self, t: TensorVariable, inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
         is_matrix = t.ndim == self.time.ndim
@@ -196,7 +211,7 @@ def _as_matrix(shape: tuple[int, ...], rows: int, width: int) -> tuple[int, int]
 
 
 def source_of(
-    dist: TensorVariable, rows: int, width: int, positive: bool
+    dist: TensorVariable, rows: int, width: int, records: Records
 ) -> tuple[Source, list[TensorVariable]]:
     """The distribution as a Source, and the tensors that it takes as inputs."""
     model = pm.modelcontext(None)
@@ -210,6 +225,7 @@ def source_of(
     shape = tuple(map(int, dist.shape.eval(mode="FAST_COMPILE") if None in known else known))
     length, _ = _as_matrix(shape, rows, width)
     by_row = len(shape) == 1 and length > 1
+    positive = bool(records.time.all())
     if isinstance(op, distributions.LifetimeRV):
         inputs = _as_matrices(dist, by_row)
         return FamilySource(width, length > 1, len(inputs), op.family, positive), inputs
@@ -230,8 +246,10 @@ def source_of(
     outputs, parameters = _replaced(outputs, inputs, placeholders), None
     if _has_plain_parameters(dist, named):
         parameters = _replaced(_as_matrices(dist, by_row), inputs, placeholders)
+    only_survivors_at_zero = not positive and not records.failed[records.time == 0].any()
+    skips_zero = only_survivors_at_zero and default_transform(dist) in _OF_POSITIVE_VALUES
     source = GraphSource(
-        width, length > 1, len(inputs), time, placeholders, outputs, op, parameters
+        width, length > 1, len(inputs), time, placeholders, outputs, op, parameters, skips_zero
     )
     return source, inputs
 

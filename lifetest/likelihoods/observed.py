@@ -215,9 +215,8 @@ def observe_test(
             f"There are {len(dist)} distributions for {components} components; give one each."
         )
     dists, width = (dist, 1) if one_for_each else ([dist], components)
-    all_positive = bool(sample.records.time.all())
     length = sample.conditions.count if by_condition and sample.conditions else len(sample)
-    found = [source_of(own, length, width, all_positive) for own in dists]
+    found = [source_of(own, length, width, sample.records) for own in dists]
     inputs = [tensor for _, own in found for tensor in own]
     sources = [source for source, _ in found]
     test = ObservedTest(sample, sources, removals is not None, by_condition)
