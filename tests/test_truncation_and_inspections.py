@@ -221,3 +221,28 @@ def test_estimates_without_a_family():
 def test_what_cannot_be_is_refused(call, message):
     with pytest.raises(lt.DataError, match=message):
         call()
+
+
+CROWDED = exact(
+    [91, 94, 96, 97, 98, 98.5, 99, 99.3, 99.6, 99.9], [1] * 10, right_truncation=[100] * 10
+)
+
+
+def test_a_posterior_that_reaches_an_underflowing_chance_warns():
+    def sampled(spread):
+        priors = {"mu": lt.priors.Normal(5, spread), "sigma": lt.priors.LogNormal(0, 1)}
+        return lt.Model(CROWDED, "log-normal", priors=priors).sample(random_seed=1)
+
+    # By a grid of SciPy's log_ndtr, 7.6% of the first posterior lies where it underflows.
+    with pytest.warns(lt.AccuracyWarning, match="too small to compute"):
+        sampled(20)
+    assert not sampled(1).warnings
+
+
+def test_an_underflowing_chance_never_draws_a_sampler_in():
+    life = lt.LogNormal.dist(30, 0.6)
+    with pm.Model() as own:
+        lt.LifeTest("test", life, data=CROWDED)
+    alone = pm.logp(pm.Truncated.dist(life, upper=100), 99.0)
+    with np.errstate(all="ignore"):
+        assert [x.eval(mode="FAST_COMPILE") for x in (own.observedlogp, alone)] == [-np.inf] * 2

@@ -110,7 +110,9 @@ def _logp(op: TruncatedLifetimeRV, given: Values, *inputs: Variable, **_: object
     family, t = op.base_rv_op.family, as_double(given[0])
     start, rise = _window(family, values, lower, upper)
     density = resized(log_density(family, t, values), size) + start - log_chance(rise)
-    return _if_ordered(pt.switch((t < lower) | (t > upper), -np.inf, density), lower, upper)
+    # A window whose chance underflows would give +inf, which a sampler would never leave.
+    is_impossible = (t < lower) | (t > upper) | pt.eq(rise, 0)
+    return _if_ordered(pt.switch(is_impossible, -np.inf, density), lower, upper)
 
 
 @internals.register_logcdf(TruncatedLifetimeRV)

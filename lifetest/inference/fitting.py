@@ -1,5 +1,7 @@
 """From a problem to its maximum likelihood estimate, with every warning that it calls for."""
 
+import numpy as np
+
 from lifetest._arguments import Seed, choice, generator, whole
 from lifetest.errors import BoundaryWarning
 from lifetest.estimators.em import em, sem
@@ -11,6 +13,7 @@ from lifetest.inference.derived_families import threshold_warnings
 from lifetest.inference.estimate import Estimate
 from lifetest.inference.problem import Problem
 from lifetest.inference.rivals import rival_warnings
+from lifetest.inference.underflow import underflow_warnings
 
 
 def maximise(problem: Problem, method: str, iterations: int | None, random_seed: Seed) -> Estimate:
@@ -30,7 +33,10 @@ def maximise(problem: Problem, method: str, iterations: int | None, random_seed:
         estimate.note(message, BoundaryWarning)
     for message in rival_warnings(problem.likelihoods, *problem.maxima):
         estimate.note(message)
-    for message in coarse_rule_warnings(problem, layout.natural(maximum.free[:, 0])):
+    values = layout.natural(maximum.free[:, 0])
+    for message in coarse_rule_warnings(problem, values):
+        estimate.note(message)
+    for message in underflow_warnings(problem, values[:, None], np.ones(1)):
         estimate.note(message)
     for message in threshold_warnings(problem.likelihoods, maximum):
         estimate.note(message)

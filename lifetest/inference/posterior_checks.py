@@ -8,6 +8,7 @@ from lifetest.inference.default_prior_checks import default_prior_warnings
 from lifetest.inference.draws import Draws
 from lifetest.inference.hierarchy import spread_warnings
 from lifetest.inference.problem import Problem
+from lifetest.inference.underflow import underflow_warnings
 from lifetest.samplers.modes import mode_warnings
 
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
@@ -28,6 +29,9 @@ def check_problem(draws: Draws) -> None:
         draws.note(message)
     if problem.layout.labels.tied:
         for message in coarse_rule_warnings(problem, draws.medians()):
+            draws.note(message)
+    if problem.sample.records.is_truncated:
+        for message in underflow_warnings(problem, draws.flat, draws.shares):
             draws.note(message)
     if problem.layout.regression is not None:
         for message in overflow_warnings(problem, draws.flat, draws.shares):

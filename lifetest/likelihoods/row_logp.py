@@ -71,12 +71,12 @@ def row_logp(
     # A term of one cause has the same formula for every cause, so one matrix takes them all.
     single = [summand(term, cause, lambda _: slice(None)) for term in terms if term.causes == (0,)]
     # Guarded before the sum, the value and its gradient fuse into one loop.
-    logp = _impossible_if_nan(pt.add(*single)).sum(axis=1)
+    logp = _impossible_unless_computed(pt.add(*single)).sum(axis=1)
     for term in terms:
         if len(term.causes) > 1:
             in_each_group = [slice(own, None, labels.n_causes) for own in term.causes]
             several = summand(term, term.code, in_each_group.__getitem__)
-            logp = _impossible_if_nan(logp + several.sum(axis=1))
+            logp = _impossible_unless_computed(logp + several.sum(axis=1))
     return logp
 
 
@@ -107,5 +107,7 @@ def _harmless(curve: Curve) -> float:
     return 1.0 / (1 + curve.time)
 
 
-def _impossible_if_nan(logp: TensorVariable) -> TensorVariable:
-    return pt.switch(pt.isnan(logp), -np.inf, logp)
+def _impossible_unless_computed(logp: TensorVariable) -> TensorVariable:
+    """As in NumPy. A sampler would never leave a point at +inf, which a truncated row gives once
+    its chance underflows."""
+    return pt.switch(logp < np.inf, logp, -np.inf)
