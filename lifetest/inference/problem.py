@@ -218,7 +218,8 @@ def quadrature_of(target: Target) -> Quadrature:
         raise EstimationError(
             f"Quadrature and the direct sampler handle up to {MOST_UNKNOWNS} linked parameters, "
             f"besides conjugate ones, and here there are {target.size}: {names}. Use "
-            "model.sample() or model.importance_sample()."
+            "model.sample(), which chooses between method='metropolis' and method='nuts', or "
+            "model.importance_sample()."
         )
     target.require_peak()
     quadrature = Quadrature(target)
