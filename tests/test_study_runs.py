@@ -7,6 +7,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import loky
@@ -96,7 +97,7 @@ def test_a_dask_cluster_gives_the_same_results_even_if_a_worker_dies(tmp_path):
 
 def finished_tasks(path):
     try:
-        with sqlite3.connect(f"file:{path}?mode=ro", uri=True) as database:
+        with closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as database:
             return database.execute("SELECT count(*) FROM tasks").fetchone()[0]
     except sqlite3.Error:
         return 0
@@ -201,8 +202,8 @@ def test_results_that_release_1_0_0_got_wrong_are_done_again_once(tmp_path):
     assert len(told) == 1
     assert_identical(resumed, difference_study().run(20, **QUIET))
     with (
-        sqlite3.connect(path) as database,
-        sqlite3.connect(shutil.copy(saved, tmp_path / "old")) as old,
+        closing(sqlite3.connect(path)) as database,
+        closing(sqlite3.connect(shutil.copy(saved, tmp_path / "old"))) as old,
     ):
         set_aside = database.execute("SELECT * FROM superseded").fetchall()
         assert set_aside == old.execute("SELECT * FROM tasks").fetchall()
