@@ -107,7 +107,8 @@ def log_hazard(family: FamilySpec, t: TensorVariable, values: Values) -> TensorV
     # Near 0 the hazard behaves as a power of t, so it settles, vanishes or grows without bound.
     near, _ = hazards(family, as_double(_NEAR_ZERO), values)
     nearer, _ = hazards(family, as_double(_NEARER_ZERO), values)
-    settles = pt.abs(nearer - near) < 1e-9
+    # Not by their difference: before a threshold both are -inf, and NaN would reach the gradient.
+    settles = (nearer >= near - 1e-9) & (nearer <= near + 1e-9)
     limit = pt.switch(settles, nearer, pt.switch(nearer > near, np.inf, -np.inf))
     inside = formula(family, "log_hazard", _inside(t), values)
     return pt.switch(pt.eq(t, 0), limit, inside)
